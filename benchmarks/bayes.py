@@ -15,7 +15,7 @@ import pytest
 
 import icpolars as ic
 from benchmarks.harness import Comparison, has_r_peer, in_new_process, print_comparisons, timed, timed_in_r
-from simulations.bayes_cox import FORMULA, SIMULATIONS, paper_trials
+from calibration.bayes_cox import FORMULA, SIMULATIONS, paper_trials
 from tests.support import external_path
 
 _PEER_DRAWS, _PEER_WARMUP = 600, 50
@@ -60,7 +60,7 @@ def _growth() -> None:
     for rows, draws in [(1_000, 100), (10_000, 100), (100_000, 100), (10_000, 1_000)]:
         setup = (
             "import warnings; warnings.simplefilter('ignore')\n"
-            "from simulations.bayes_cox import FORMULA, SIMULATIONS, paper_trials\n"
+            "from calibration.bayes_cox import FORMULA, SIMULATIONS, paper_trials\n"
             f"data = paper_trials(SIMULATIONS['I'], 1, {rows}); data.head(100).ic.bayes_cox(FORMULA)"
         )
         seconds, peak = in_new_process(setup, f"data.ic.bayes_cox(FORMULA, warmup=100, draws={draws})")

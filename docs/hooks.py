@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import icpolars as ic
-from icpolars.namespace import Namespace
-from icpolars.plot_namespace import Plots
-from icpolars.plots.fit import FitPlots
+from icpolars.doors.polars.namespace import Namespace
+from icpolars.doors.polars.plot_namespace import Plots
+from icpolars.plots.fit_charts import FitPlots
 
 _SECTION = re.compile(r"^(Args|Attributes|Returns|Raises|Example):\n((?:(?: {4}.*)?\n)+)", re.M)
 

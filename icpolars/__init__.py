@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import polars as pl
 
 from icpolars import datasets
-from icpolars.errors import IcError, IcWarning, InputError
+from icpolars.core.errors import IcError, IcWarning, InputError
 
 if TYPE_CHECKING:
-    from icpolars.engines import spark
-    from icpolars.engines.duckdb import connect, register
+    from icpolars.doors import spark
+    from icpolars.doors.polars.namespace import Namespace
+    from icpolars.doors.sql.connection import connect, register
     from icpolars.files.read import read
-    from icpolars.models.compare import compare
-    from icpolars.models.fit import Fit
-    from icpolars.namespace import Namespace
-    from icpolars.simulation import simulate
+    from icpolars.models.results.compare import compare
+    from icpolars.models.results.fit import Fit
+    from icpolars.trials.simulate import simulate
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,26 +37,26 @@ __all__ = [
 
 # These pull in DuckDB, Numba or formulaic, so they load on first use.
 _HOMES = {
-    "Fit": "icpolars.models.fit",
-    "compare": "icpolars.models.compare",
-    "connect": "icpolars.engines.duckdb",
+    "Fit": "icpolars.models.results.fit",
+    "compare": "icpolars.models.results.compare",
+    "connect": "icpolars.doors.sql.connection",
     "read": "icpolars.files.read",
-    "register": "icpolars.engines.duckdb",
-    "simulate": "icpolars.simulation",
+    "register": "icpolars.doors.sql.connection",
+    "simulate": "icpolars.trials.simulate",
 }
 _Frame = TypeVar("_Frame", pl.DataFrame, pl.LazyFrame)
 
 
 def on(frame: _Frame) -> Namespace[_Frame]:
     """`frame.ic`, in a form that editors can complete and type checkers can follow."""
-    from icpolars.namespace import Namespace
+    from icpolars.doors.polars.namespace import Namespace
 
     return Namespace(frame)
 
 
 def __getattr__(name: str) -> Any:
     if name == "spark":
-        return import_module("icpolars.engines.spark")
+        return import_module("icpolars.doors.spark")
     if name in _HOMES:
         return getattr(import_module(_HOMES[name]), name)
     raise AttributeError(f"module 'icpolars' has no attribute {name!r}")

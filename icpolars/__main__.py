@@ -1,6 +1,6 @@
 """`python -m icpolars`."""
 
-from icpolars.cli import main
+from icpolars.doors.cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

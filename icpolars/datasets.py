@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from icpolars.errors import InputError, suggest
+from icpolars.core.errors import InputError, suggest
 
 __all__ = ["credits", "load", "names"]
 

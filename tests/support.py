@@ -5,7 +5,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from icpolars.validation.checks import REFERENCE, hiv_days, intervals, seven_rows
+from icpolars.doors.validation.checks import REFERENCE, hiv_days, intervals, seven_rows
 
 __all__ = ["INF", "REFERENCE", "ROOT", "external", "external_path", "hiv_days", "intervals", "seven_rows"]
 

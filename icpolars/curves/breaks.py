@@ -9,7 +9,7 @@ import polars as pl
 
 from icpolars.intervals.map import IntervalMap, Spans
 from icpolars.kernels.curves.truncated import VANISHING
-from icpolars.kernels.ends import ROUNDING
+from icpolars.kernels.intervals.ends import ROUNDING
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
 _LEAST_CHANCE = 1e-7  # A window with less mass is on its way to none, even if the search has converged.

@@ -9,17 +9,17 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from icpolars.arguments import Column, Columns, IntervalOptions
+from icpolars.core.arguments import Column, Columns, IntervalOptions
+from icpolars.core.notes import notes_where
 from icpolars.curves.breaks import opening_of
-from icpolars.curves.fit import Curves, fit_curves
+from icpolars.curves.fit_curves import Curves, fit_curves
 from icpolars.intervals.map import IntervalMap
 from icpolars.intervals.turnbull import map_curves
 from icpolars.kernels.curves import read
 from icpolars.kernels.curves.read import LOWER, UPPER, answer_all
 from icpolars.kernels.curves.refit import ENTRY, HORIZON, Sample
-from icpolars.kernels.ends import LEFT_CLOSED, ROUNDING
+from icpolars.kernels.intervals.ends import LEFT_CLOSED, ROUNDING
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
-from icpolars.notes import notes_where
 
 Within = Literal["right", "linear", "left"]
 NO_START = (

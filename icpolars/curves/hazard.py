@@ -7,16 +7,16 @@ from typing import Unpack
 import numpy as np
 import polars as pl
 
-from icpolars.analysis import analysis
-from icpolars.arguments import Column, Columns, IntervalOptions, Numbers, Positive
-from icpolars.arrays import offsets_from, part_of_each
+from icpolars.core.analysis import analysis
+from icpolars.core.arguments import Column, Columns, IntervalOptions, Numbers, Positive
+from icpolars.core.arrays import offsets_from, part_of_each
+from icpolars.core.notes import notes_where
+from icpolars.core.threads import run_tasks
 from icpolars.curves.estimate import Estimate, Questions, beyond
 from icpolars.kernels.curves.read import AFTER, BEFORE, LOWER, SURVIVAL, UPPER
 from icpolars.kernels.curves.respread import ROUNDS, respread
 from icpolars.kernels.curves.smooth import CELLS, smooth
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
-from icpolars.notes import notes_where
-from icpolars.threads import run_tasks
 
 _NUMBERS = ("time", "hazard", "density", "bandwidth")
 _GRID = 101

@@ -8,10 +8,12 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
+from icpolars.core.errors import InputError
+from icpolars.core.notes import notes_where
+from icpolars.core.threads import run_tasks
 from icpolars.curves.confidence import critical_value
 from icpolars.curves.estimate import Estimate, Questions, beyond
 from icpolars.curves.resampling import RESAMPLES, UNSETTLED, Resampler, too_few
-from icpolars.errors import InputError
 from icpolars.kernels.curves.greenwood import greenwood_errors
 from icpolars.kernels.curves.impute import impute
 from icpolars.kernels.curves.profile import likelihood_limits
@@ -19,8 +21,6 @@ from icpolars.kernels.curves.read import SURVIVAL, UPPER
 from icpolars.kernels.curves.refit import HORIZON
 from icpolars.kernels.curves.resample import bootstrap
 from icpolars.kernels.types import Bools, Floats
-from icpolars.notes import notes_where
-from icpolars.threads import run_tasks
 
 Transform = Literal["loglog", "log", "linear", "logit", "arcsine"]
 Se = Literal["auto", "bootstrap", "greenwood", "imputation", "likelihood"]

@@ -7,10 +7,10 @@ from typing import Unpack
 import numpy as np
 import polars as pl
 
-from icpolars.analysis import analysis
-from icpolars.arguments import Column, Columns, Count, IntervalOptions, Numbers, Positive
-from icpolars.curves.fit import TOL, Algorithm, fit_curves
-from icpolars.curves.start import starting_masses
+from icpolars.core.analysis import analysis
+from icpolars.core.arguments import Column, Columns, Count, IntervalOptions, Numbers, Positive
+from icpolars.curves.fit_curves import TOL, Algorithm, fit_curves
+from icpolars.curves.initial_masses import starting_masses
 from icpolars.intervals.turnbull import BOUNDS, map_curves
 
 _SUMMARY = {

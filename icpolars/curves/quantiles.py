@@ -8,12 +8,12 @@ from typing import Literal, Unpack
 import numpy as np
 import polars as pl
 
-from icpolars.analysis import analysis
-from icpolars.arguments import Column, Columns, Fraction, IntervalOptions, Numbers, Whole
+from icpolars.core.analysis import analysis
+from icpolars.core.arguments import Column, Columns, Fraction, IntervalOptions, Numbers, Whole
+from icpolars.core.errors import InputError
 from icpolars.curves.estimate import Estimate, Questions, Within
 from icpolars.curves.limits import CONFIDENCE, Limits, Transform
 from icpolars.curves.resampling import RESAMPLES, Resamples
-from icpolars.errors import InputError
 from icpolars.kernels.curves.read import AFTER, LOWER, QUANTILE, SURVIVAL, TIE, UPPER
 from icpolars.kernels.types import Floats
 

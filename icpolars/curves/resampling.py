@@ -9,13 +9,13 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from icpolars.arguments import whole_from
+from icpolars.core.arguments import whole_from
+from icpolars.core.progress import Progress, showing_progress
+from icpolars.core.threads import run_tasks
 from icpolars.curves.estimate import Estimate, Questions
 from icpolars.kernels.curves.draws import fingerprints
 from icpolars.kernels.curves.read import AREA
 from icpolars.kernels.types import Bools, Floats, Longs
-from icpolars.progress import Progress, showing_progress
-from icpolars.threads import run_tasks
 
 RESAMPLES = 1000
 Resamples = Annotated[int, whole_from(2, 10**7)]

@@ -8,8 +8,8 @@ from typing import Literal, Unpack
 import numpy as np
 import polars as pl
 
-from icpolars.analysis import analysis
-from icpolars.arguments import Column, Columns, Fraction, IntervalOptions, Positive, Whole
+from icpolars.core.analysis import analysis
+from icpolars.core.arguments import Column, Columns, Fraction, IntervalOptions, Positive, Whole
 from icpolars.curves.estimate import Estimate, Questions, Within, beyond
 from icpolars.curves.limits import CONFIDENCE, Limits
 from icpolars.curves.resampling import RESAMPLES, Resamples

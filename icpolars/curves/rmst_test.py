@@ -9,22 +9,22 @@ from typing import Annotated, Any, Literal, Unpack
 import numpy as np
 import polars as pl
 
-from icpolars.analysis import analysis
-from icpolars.arguments import Column, Columns, Fraction, IntervalOptions, Kind, Numbers, Positive, Whole
-from icpolars.columns import get_column, get_columns
+from icpolars.core.analysis import analysis
+from icpolars.core.arguments import Column, Columns, Fraction, IntervalOptions, Kind, Numbers, Positive, Whole
+from icpolars.core.columns import get_column, get_columns
+from icpolars.core.errors import InputError
+from icpolars.core.invalid import InvalidRows
+from icpolars.core.notes import notes_where
 from icpolars.curves.comparable import unlike_visits, unlike_windows
 from icpolars.curves.estimate import NO_START, Estimate, Questions, Within, as_column
-from icpolars.curves.fit import fit_curves
+from icpolars.curves.fit_curves import fit_curves
 from icpolars.curves.limits import CONFIDENCE
 from icpolars.curves.resampling import RESAMPLES, UNSETTLED, Resampler, Resamples, Tally, scale_of, too_few
 from icpolars.curves.rmst import areas, missing_areas
-from icpolars.errors import InputError
 from icpolars.intervals.check import check_intervals
 from icpolars.intervals.map import map_intervals
-from icpolars.invalid import InvalidRows
 from icpolars.kernels.curves.resample import bootstrap, permute
 from icpolars.kernels.types import Bools, Floats, Longs
-from icpolars.notes import notes_where
 
 WeightFunction = Annotated[Callable[[Floats], Any], Kind("a function of an array of times", callable)]
 

@@ -7,8 +7,8 @@ from typing import Unpack
 import numpy as np
 import polars as pl
 
-from icpolars.analysis import analysis
-from icpolars.arguments import Column, Columns, Fraction, IntervalOptions, Numbers, Whole
+from icpolars.core.analysis import analysis
+from icpolars.core.arguments import Column, Columns, Fraction, IntervalOptions, Numbers, Whole
 from icpolars.curves.estimate import Estimate, Questions, Within
 from icpolars.curves.limits import CONFIDENCE, Limits, Se, Transform
 from icpolars.curves.resampling import RESAMPLES, Resamples

@@ -7,8 +7,8 @@ from typing import Literal
 
 import polars as pl
 
-from icpolars.columns import unnamed
-from icpolars.errors import InputError
+from icpolars.core.columns import unnamed
+from icpolars.core.errors import InputError
 from icpolars.files.dates import are_iso, date_readings, may_be_dates, without_gaps
 from icpolars.files.numbers import (
     MISSING,

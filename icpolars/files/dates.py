@@ -7,7 +7,7 @@ from datetime import date
 
 import polars as pl
 
-from icpolars.errors import InputError
+from icpolars.core.errors import InputError
 from icpolars.files.numbers import MISSING, without_words
 from icpolars.intervals.iso import parse_iso
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import polars as pl
 
-from icpolars.errors import InputError, counted
+from icpolars.core.errors import InputError, counted
 from icpolars.files.cells import BLANKS, Points, stripped, typed
 from icpolars.files.encoding import Content, decode, is_utf8
 from icpolars.files.header import SAMPLE_ROWS, Row, find_header, is_value, name_columns, usual_width

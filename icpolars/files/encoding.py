@@ -6,7 +6,7 @@ import codecs
 import mmap
 import re
 
-from icpolars.errors import InputError
+from icpolars.core.errors import InputError
 
 Content = bytes | mmap.mmap
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from icpolars.errors import InputError, import_extra, suggest
+from icpolars.core.errors import InputError, import_extra, suggest
 from icpolars.files.cells import stripped, typed
 from icpolars.files.header import SAMPLE_ROWS, Row, find_header, name_columns
 from icpolars.files.options import Options

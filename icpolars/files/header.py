@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from icpolars.errors import InputError
+from icpolars.core.errors import InputError
 from icpolars.files.dates import MONTH
 from icpolars.files.numbers import MISSING
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from icpolars.columns import find_name
+from icpolars.core.columns import find_name
 
 
 @dataclass(frozen=True)

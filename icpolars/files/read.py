@@ -14,8 +14,8 @@ from typing import Annotated, Literal, get_type_hints
 
 import polars as pl
 
-from icpolars.arguments import Count, Kind, Whole, check_argument
-from icpolars.errors import InputError, suggest
+from icpolars.core.arguments import Count, Kind, Whole, check_argument
+from icpolars.core.errors import InputError, suggest
 from icpolars.files.delimited import read_delimited
 from icpolars.files.encoding import Content
 from icpolars.files.excel import XLS_SIGNATURE, read_excel

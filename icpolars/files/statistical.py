@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from icpolars.errors import InputError, import_extra
+from icpolars.core.errors import InputError, import_extra
 from icpolars.files.cells import stripped
 from icpolars.files.encoding import Content, check_encoding
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import polars as pl
 
-from icpolars.errors import InputError, import_extra, suggest
+from icpolars.core.errors import InputError, import_extra, suggest
 
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_LETTERS = 1_048_575, 16_384, 32_767
 _EXACT_IN_EXCEL = 10**15

@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from icpolars.arguments import Column, IntervalOptions
-from icpolars.arrays import frozen
-from icpolars.columns import get_column, unnamed
-from icpolars.errors import InputError
+from icpolars.core.arguments import Column, IntervalOptions
+from icpolars.core.arrays import frozen
+from icpolars.core.columns import get_column, unnamed
+from icpolars.core.errors import InputError
+from icpolars.core.invalid import InvalidRows
+from icpolars.core.rows import Rows, check_rows
 from icpolars.intervals.clock import Clock
-from icpolars.invalid import InvalidRows
-from icpolars.kernels.ends import LEFT_CLOSED, RIGHT_CLOSED, ROUNDING, all_tidy
+from icpolars.kernels.intervals.ends import LEFT_CLOSED, RIGHT_CLOSED, ROUNDING, all_tidy
 from icpolars.kernels.types import Bools, Bytes, Floats
-from icpolars.rows import Rows, check_rows
 
 _CLOSURES = {"none": 0, "left": LEFT_CLOSED, "right": RIGHT_CLOSED, "both": LEFT_CLOSED | RIGHT_CLOSED}
 

@@ -6,12 +6,12 @@ from datetime import date
 
 import polars as pl
 
-from icpolars.arguments import Column
-from icpolars.arrays import frozen
-from icpolars.columns import get_column, unnamed
-from icpolars.errors import InputError
+from icpolars.core.arguments import Column
+from icpolars.core.arrays import frozen
+from icpolars.core.columns import get_column, unnamed
+from icpolars.core.errors import InputError
+from icpolars.core.invalid import InvalidRows
 from icpolars.intervals.iso import parse_iso
-from icpolars.invalid import InvalidRows
 from icpolars.kernels.types import Floats
 
 _TICKS_PER_DAY = {"ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}

@@ -9,13 +9,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from icpolars.arrays import frozen, offsets_from
-from icpolars.groups import Groups
+from icpolars.core.arrays import frozen, offsets_from
+from icpolars.core.groups import Groups
+from icpolars.core.progress import showing_progress
+from icpolars.core.threads import run_tasks
 from icpolars.intervals.check import Intervals
-from icpolars.kernels.repeats import find_repeats
+from icpolars.kernels.intervals.repeats import find_repeats
 from icpolars.kernels.types import Floats, Ints, Longs
-from icpolars.progress import showing_progress
-from icpolars.threads import run_tasks
 
 _FEW_ROWS = 2_000
 _LEAST_SLICE = 100_000

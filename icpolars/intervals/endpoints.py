@@ -17,8 +17,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from icpolars.arrays import frozen
-from icpolars.kernels.ends import (
+from icpolars.core.arrays import frozen
+from icpolars.kernels.intervals.ends import (
     CLOSED_LEFT,
     CLOSED_RIGHT,
     OPEN_LEFT,

@@ -9,13 +9,13 @@ from functools import cache, cached_property
 import numpy as np
 import polars as pl
 
-from icpolars.arrays import frozen, part_of_each
-from icpolars.groups import Groups
+from icpolars.core.arrays import frozen, part_of_each
+from icpolars.core.groups import Groups
 from icpolars.intervals.check import Intervals, with_bit
 from icpolars.intervals.distinct import Distinct, distinct_rows
 from icpolars.intervals.endpoints import locate
-from icpolars.kernels.ends import LEFT_CLOSED
-from icpolars.kernels.merge import count_sorted_pairs, merge_pairs
+from icpolars.kernels.intervals.ends import LEFT_CLOSED
+from icpolars.kernels.intervals.merge import count_sorted_pairs, merge_pairs
 from icpolars.kernels.types import Floats, Ints, Longs
 
 _MANY_ROWS = 500_000

@@ -7,9 +7,9 @@ from typing import Unpack
 import numpy as np
 import polars as pl
 
-from icpolars.analysis import analysis
-from icpolars.arguments import Column, Columns, IntervalOptions
-from icpolars.columns import get_columns
+from icpolars.core.analysis import analysis
+from icpolars.core.arguments import Column, Columns, IntervalOptions
+from icpolars.core.columns import get_columns
 from icpolars.intervals.check import check_intervals
 from icpolars.intervals.map import IntervalMap, map_intervals
 

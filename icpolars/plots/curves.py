@@ -8,15 +8,15 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from icpolars.analysis import Declared
-from icpolars.arguments import Column, Columns, Fraction, IntervalOptions, Numbers, Positive, Whole
-from icpolars.columns import get_columns
+from icpolars.core.analysis import Declared
+from icpolars.core.arguments import Column, Columns, Fraction, IntervalOptions, Numbers, Positive, Whole
+from icpolars.core.columns import get_columns
+from icpolars.core.errors import InputError
+from icpolars.core.groups import Groups
 from icpolars.curves.estimate import Estimate
 from icpolars.curves.hazard import smoothed
 from icpolars.curves.limits import CONFIDENCE, Limits, Se, Transform
 from icpolars.curves.resampling import RESAMPLES, Resamples
-from icpolars.errors import InputError
-from icpolars.groups import Groups
 from icpolars.kernels.types import Floats
 from icpolars.plots import extras
 from icpolars.plots.steps import Sheet, Turnbull, step_layers, step_rows, time_title

@@ -8,14 +8,14 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from icpolars.analysis import Declared
-from icpolars.arguments import Column, Columns, Count, Positive
-from icpolars.columns import get_columns
-from icpolars.errors import InputError
-from icpolars.models.doubly import npmle
+from icpolars.core.analysis import Declared
+from icpolars.core.arguments import Column, Columns, Count, Positive
+from icpolars.core.columns import get_columns
+from icpolars.core.errors import InputError
+from icpolars.models.doubly import doubly_npmle as npmle
+from icpolars.models.doubly.doubly_fit import DoublyFit
 from icpolars.models.doubly.ends import DoublyOptions
-from icpolars.models.doubly.fit import DoublyFit
-from icpolars.plots.fit import FitPlots
+from icpolars.plots.fit_charts import FitPlots
 from icpolars.plots.steps import time_title
 from icpolars.plots.style import (
     MOST_TERM_PANELS,

@@ -9,7 +9,7 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from icpolars.arrays import part_of_each
+from icpolars.core.arrays import part_of_each
 from icpolars.curves.estimate import Estimate, Questions, beyond
 from icpolars.curves.limits import Limits
 from icpolars.kernels.curves.read import LOWER, SURVIVAL, UPPER

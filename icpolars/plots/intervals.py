@@ -8,10 +8,10 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from icpolars.analysis import Declared
-from icpolars.arguments import Columns, IntervalOptions
-from icpolars.arrays import offsets_from, part_of_each
-from icpolars.columns import get_columns
+from icpolars.core.analysis import Declared
+from icpolars.core.arguments import Columns, IntervalOptions
+from icpolars.core.arrays import offsets_from, part_of_each
+from icpolars.core.columns import get_columns
 from icpolars.intervals.check import check_intervals
 from icpolars.plots.steps import Sheet, only, time_title
 from icpolars.plots.style import Chart, finish

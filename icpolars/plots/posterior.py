@@ -8,10 +8,10 @@ import altair as alt
 import numpy as np
 import polars as pl
 
+from icpolars.core.errors import InputError, suggest
 from icpolars.curves.confidence import tails
-from icpolars.errors import InputError, suggest
-from icpolars.models.bayes.fit import BayesFit
-from icpolars.plots.fit import FitPlots
+from icpolars.models.bayes.bayes_fit import BayesFit
+from icpolars.plots.fit_charts import FitPlots
 from icpolars.plots.style import (
     MOST_TERM_PANELS,
     PALETTE,

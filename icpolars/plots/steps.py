@@ -13,14 +13,14 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from icpolars.arguments import Columns
-from icpolars.columns import get_columns
+from icpolars.core.arguments import Columns
+from icpolars.core.columns import get_columns
+from icpolars.core.errors import InputError
+from icpolars.core.groups import Groups
+from icpolars.core.notes import warn_of_notes
 from icpolars.curves.estimate import Estimate
-from icpolars.errors import InputError
-from icpolars.groups import Groups
 from icpolars.kernels.curves.read import AFTER, BEFORE, LOWER, UPPER
 from icpolars.kernels.types import Floats, Ints
-from icpolars.notes import warn_of_notes
 from icpolars.plots.style import Layout, lay_out, safe_title, thin
 
 Turnbull = Literal["shaded", "dashed", "gaps"]

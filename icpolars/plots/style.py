@@ -21,8 +21,8 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from icpolars.errors import InputError
-from icpolars.groups import Groups
+from icpolars.core.errors import InputError
+from icpolars.core.groups import Groups
 
 Chart = alt.LayerChart | alt.FacetChart | alt.VConcatChart
 Field = tuple[str, str]  # One of our own column names, and its title.

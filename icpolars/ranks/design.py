@@ -8,16 +8,16 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from icpolars.arguments import Column, Columns
-from icpolars.arrays import offsets_from, part_of_each
-from icpolars.columns import get_column, get_columns, unnamed
-from icpolars.errors import InputError
-from icpolars.groups import Groups
-from icpolars.invalid import InvalidRows
-from icpolars.kernels.merge import merge_pairs
+from icpolars.core.arguments import Column, Columns
+from icpolars.core.arrays import offsets_from, part_of_each
+from icpolars.core.columns import get_column, get_columns, unnamed
+from icpolars.core.errors import InputError
+from icpolars.core.groups import Groups
+from icpolars.core.invalid import InvalidRows
+from icpolars.core.rows import Rows
+from icpolars.kernels.intervals.merge import merge_pairs
 from icpolars.kernels.ranks.layout import Layout
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
-from icpolars.rows import Rows
 
 MOST_LEVELS = 1_000
 _MOST_COVARIANCES = 50_000_000

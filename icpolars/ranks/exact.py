@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
+from icpolars.core.threads import run_tasks
 from icpolars.kernels.types import Bools, Floats
 from icpolars.ranks.lattice import GOAL, MOST_BYTES, by_lattice, log_choose
 from icpolars.ranks.network import by_network
 from icpolars.ranks.plan import Plan
 from icpolars.ranks.sample import Block, Sample
 from icpolars.ranks.statistic import Scored
-from icpolars.threads import run_tasks
 
 _MOST_SUBJECTS = 10_000
 _MOST_VISITS = 2e8

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from icpolars.arguments import Kind
-from icpolars.errors import InputError
-from icpolars.kernels.scores import (
+from icpolars.core.arguments import Kind
+from icpolars.core.errors import InputError
+from icpolars.kernels.ranks.scores import (
     Support,
     finkelstein_scores,
     mass_before,

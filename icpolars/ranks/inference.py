@@ -7,19 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from icpolars.arrays import offsets_from, part_of_each
-from icpolars.errors import InputError
+from icpolars.core.arrays import offsets_from, part_of_each
+from icpolars.core.errors import InputError
+from icpolars.core.notes import notes_where
+from icpolars.core.threads import run_tasks
 from icpolars.kernels.ranks.information import efficient_information
-from icpolars.kernels.scores import Support
+from icpolars.kernels.ranks.scores import Support
 from icpolars.kernels.types import Bools, Floats, Longs
-from icpolars.notes import notes_where
 from icpolars.ranks import resampling
 from icpolars.ranks.exact import LOOSE, OUT_OF_REACH, exact
 from icpolars.ranks.families import Family
 from icpolars.ranks.lattice import GOAL
 from icpolars.ranks.plan import Plan
 from icpolars.ranks.statistic import Scored, Standardised
-from icpolars.threads import run_tasks
 
 TEST_COLUMNS = {
     "n": pl.Int64,

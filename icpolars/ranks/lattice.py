@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from icpolars.arrays import offsets_from
+from icpolars.core.arrays import offsets_from
 from icpolars.kernels.ranks.lattice import convolved_tail, subset_sums
 from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.ranks.sample import Block, Sample

@@ -7,13 +7,13 @@ from typing import Unpack
 import numpy as np
 import polars as pl
 
-from icpolars.analysis import analysis
-from icpolars.arguments import Column, Columns, Count, IntervalOptions, NonNegative, Whole
-from icpolars.curves.fit import fit_curves
+from icpolars.core.analysis import analysis
+from icpolars.core.arguments import Column, Columns, Count, IntervalOptions, NonNegative, Whole
+from icpolars.core.invalid import InvalidRows
+from icpolars.curves.fit_curves import fit_curves
 from icpolars.intervals.check import check_intervals
 from icpolars.intervals.map import IntervalMap, map_intervals
-from icpolars.invalid import InvalidRows
-from icpolars.kernels.scores import span_means
+from icpolars.kernels.ranks.scores import span_means
 from icpolars.ranks.design import Design, Labels, lay_out
 from icpolars.ranks.families import Family, Scores, choose_family
 from icpolars.ranks.inference import TEST_COLUMNS, Outcome, Ranks, run_test

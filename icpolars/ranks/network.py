@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from icpolars.arrays import offsets_from
+from icpolars.core.arrays import offsets_from
 from icpolars.kernels.ranks.network import States, deal_one, linear_tail, quadratic_tail
 from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.ranks.sample import Block, Sample

@@ -11,8 +11,8 @@ from typing import Annotated, Any, Literal, Unpack, cast
 import numpy as np
 import polars as pl
 
-from icpolars.analysis import analysis
-from icpolars.arguments import (
+from icpolars.core.analysis import analysis
+from icpolars.core.arguments import (
     SHARED_DEFAULTS,
     Column,
     Columns,
@@ -22,11 +22,11 @@ from icpolars.arguments import (
     NonNegative,
     Whole,
 )
-from icpolars.arrays import offsets_from, part_of_each
-from icpolars.errors import InputError, suggest
+from icpolars.core.arrays import offsets_from, part_of_each
+from icpolars.core.errors import InputError, suggest
+from icpolars.core.notes import notes_where
 from icpolars.intervals.map import IntervalMap
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
-from icpolars.notes import notes_where
 from icpolars.ranks.adjust import adjust_p_values, dunnett, tukey
 from icpolars.ranks.design import Design
 from icpolars.ranks.families import Family, Scores, choose_family

@@ -7,19 +7,19 @@ from typing import Literal, Unpack
 import numpy as np
 import polars as pl
 
-from icpolars.analysis import analysis
-from icpolars.arguments import Column, Columns, Count, RowOptions, Whole
-from icpolars.arrays import offsets_from
-from icpolars.columns import get_column
-from icpolars.errors import InputError
-from icpolars.groups import Groups
-from icpolars.invalid import InvalidRows
+from icpolars.core.analysis import analysis
+from icpolars.core.arguments import Column, Columns, Count, RowOptions, Whole
+from icpolars.core.arrays import offsets_from
+from icpolars.core.columns import get_column
+from icpolars.core.errors import InputError
+from icpolars.core.groups import Groups
+from icpolars.core.invalid import InvalidRows
+from icpolars.core.rows import check_rows
 from icpolars.kernels.types import Floats
 from icpolars.ranks.design import Labels, lay_out, rescale
 from icpolars.ranks.inference import TEST_COLUMNS, Outcome, run_test
 from icpolars.ranks.plan import Alternative, TwoSided, make_plan
 from icpolars.ranks.statistic import Scored
-from icpolars.rows import check_rows
 
 _COLUMNS = {"n": pl.Int64, "estimate": pl.Float64, **TEST_COLUMNS}
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from icpolars.errors import InputError
+from icpolars.core.errors import InputError
 
 Method = Literal[
     "asymptotic",

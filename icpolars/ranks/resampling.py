@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from icpolars.arrays import offsets_from, part_of_each
-from icpolars.errors import InputError
+from icpolars.core.arrays import offsets_from, part_of_each
+from icpolars.core.errors import InputError
+from icpolars.core.threads import run_tasks
 from icpolars.kernels.ranks.imputation import DRAWS_PER_POINT, permute_imputations, pool_imputations
 from icpolars.kernels.ranks.layout import fingerprints
+from icpolars.kernels.ranks.scores import Support
 from icpolars.kernels.ranks.shuffle import FARTHER, GREATER, LESS, POOL_BITS, Tasks, permute
-from icpolars.kernels.scores import Support
 from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.ranks.design import Design
 from icpolars.ranks.families import Family
 from icpolars.ranks.plan import Plan
 from icpolars.ranks.statistic import Scored, Standardised
-from icpolars.threads import run_tasks
 
 _CONFIDENCE = 0.99
 _TABLE_DRAW_COST = 300  # One hypergeometric draw takes as long as shuffling this many subjects.

@@ -7,16 +7,16 @@ from typing import Unpack
 import numpy as np
 import polars as pl
 
-from icpolars.analysis import analysis
-from icpolars.arguments import Columns, IntervalOptions, NonNegative
-from icpolars.arrays import offsets_from
-from icpolars.columns import get_columns
-from icpolars.curves.fit import Curves, fit_curves
-from icpolars.errors import counted, warn
+from icpolars.core.analysis import analysis
+from icpolars.core.arguments import Columns, IntervalOptions, NonNegative
+from icpolars.core.arrays import offsets_from
+from icpolars.core.columns import get_columns
+from icpolars.core.errors import counted, warn
+from icpolars.core.invalid import InvalidRows
+from icpolars.curves.fit_curves import Curves, fit_curves
 from icpolars.intervals.check import check_intervals
 from icpolars.intervals.map import map_intervals
-from icpolars.invalid import InvalidRows
-from icpolars.kernels.scores import Support, span_means
+from icpolars.kernels.ranks.scores import Support, span_means
 from icpolars.ranks.families import Scores, choose_family
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from icpolars.arrays import part_of_each
+from icpolars.core.arrays import part_of_each
 from icpolars.kernels.ranks.layout import permutation_covariance, whiten
 from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.ranks.design import Design, centre

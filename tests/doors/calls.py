@@ -3,8 +3,8 @@
 import polars as pl
 
 import icpolars as ic
-from icpolars.engines.offers import offers
-from icpolars.engines.sql_function import SqlFunction, literal, quoted
+from icpolars.doors.offers import offers
+from icpolars.doors.sql.sql_function import SqlFunction, literal, quoted
 
 _MODEL = {"formula": ["arm", "x"]}
 CALLS = {

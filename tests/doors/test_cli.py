@@ -9,9 +9,9 @@ import polars as pl
 import pytest
 
 import icpolars as ic
-from icpolars.cli import main, parser
-from icpolars.cli.display import render
-from icpolars.validation import checks
+from icpolars.doors.cli import main, parser
+from icpolars.doors.cli.display import render
+from icpolars.doors.validation import checks
 from tests.support import ROOT
 
 TEST = 'SELECT unnest(ic_logrank("left", "right", treatment)) FROM {}'

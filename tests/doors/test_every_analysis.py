@@ -10,8 +10,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import icpolars as ic
-from icpolars.engines.offers import offers
-from icpolars.namespace import analyses
+from icpolars.doors.offers import offers
+from icpolars.doors.polars.namespace import analyses
 from tests.doors.calls import CALLS, in_polars, in_sql, trial
 from tests.support import ROOT
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import icpolars as ic
-from icpolars.namespace import analyses
+from icpolars.doors.polars.namespace import analyses
 from tests.doors.calls import CALLS, in_polars, in_sql, trial, with_other_columns
 from tests.support import INF
 

@@ -7,7 +7,7 @@ from polars.testing import assert_frame_equal
 
 import icpolars as ic
 from benchmarks.workloads import make
-from icpolars import batches
+from icpolars.doors.polars import batches
 
 STUDIES = make("studies", 6_000)
 SPOILT = STUDIES.with_columns(right=pl.when(pl.col("study") == 7).then(-1.0).otherwise("right"))

@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 
 import icpolars as ic
 from benchmarks.workloads import make
-from icpolars.namespace import analyses
+from icpolars.doors.polars.namespace import analyses
 from tests.models.oracle import trial
 from tests.support import INF, intervals
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import icpolars as ic
-from icpolars.models.semiparametric import profile_problem
+from icpolars.models.cox.semiparametric import profile_problem
 from tests.models.oracle import jacobian, semiparametric_logliks, trial
 from tests.support import INF, REFERENCE, external, hiv_days, intervals
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import icpolars as ic
 from benchmarks.workloads import make
 from icpolars.plots.style import PALETTE, thin
-from tests.reporting.oracles import channing
-from tests.reporting.test_awkward import FRAMES
+from tests.curves.oracles import channing
+from tests.curves.test_awkward import FRAMES
 from tests.support import intervals
 
 pytest.importorskip("vl_convert")

@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import get_args, get_type_hints
 
 import icpolars as ic
-from icpolars.arguments import alternatives
-from icpolars.cli import parser
-from icpolars.engines.offers import offers
-from icpolars.engines.sql_function import SqlFunction
-from icpolars.namespace import Namespace
-from icpolars.plot_namespace import Plots
+from icpolars.core.arguments import alternatives
+from icpolars.doors.cli import parser
+from icpolars.doors.offers import offers
+from icpolars.doors.polars.fit_charts import with_charts
+from icpolars.doors.polars.namespace import Namespace
+from icpolars.doors.polars.plot_namespace import Plots
+from icpolars.doors.sql.sql_function import SqlFunction
 from tests.doors.calls import CALLS, trial
 
 RECORD = Path(__file__).with_suffix(".txt")
@@ -73,7 +74,7 @@ def current():
         )
         found.append((f"{function.name}[]", [offer.rows, *function.result_names]))
         if offer.attribute == "summary":
-            found += _fit(f"{declared.name}()", declared.compute(frame, arguments))
+            found += _fit(f"{declared.name}()", with_charts(declared.compute(frame, arguments)))
     (commands,) = (action for action in parser()._actions if isinstance(action, argparse._SubParsersAction))
     found += [
         (f"icpolars-{name}", list(command._option_string_actions))

@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import icpolars as ic
-from icpolars.analysis import Declared
+from icpolars.core.analysis import Declared
 from tests.support import ROOT
 
 # The Spark tests run that page, since they have a cluster.

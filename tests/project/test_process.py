@@ -30,7 +30,7 @@ def test_importing_loads_polars_and_little_else():
 
 
 SMALL_KERNEL = (
-    "import numpy as np; from icpolars.kernels.isotonic import isotonic;"
+    "import numpy as np; from icpolars.kernels.numerics.isotonic import isotonic;"
     "print(isotonic(np.array([3.0, 1.0]), np.ones(2)))"
 )
 

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import icpolars as ic
-from icpolars.kernels.random import open_stream
+from icpolars.core.progress import Progress
+from icpolars.kernels.numerics.random import open_stream
 from icpolars.kernels.ranks.shuffle import hypergeometric
-from icpolars.progress import Progress
 from icpolars.ranks import resampling
 from tests.ranks.oracle import RULES, numbered, row, three_arms
 from tests.support import INF, REFERENCE, intervals, seven_rows

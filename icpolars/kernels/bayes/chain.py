@@ -11,7 +11,7 @@ from icpolars.kernels.bayes.joint import LONGEST_PATH, climb, hamiltonian_move
 from icpolars.kernels.bayes.metric import add_curvature, empty_blocks, factorise
 from icpolars.kernels.bayes.posterior import Prior, Sample
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.random import uniform
+from icpolars.kernels.numerics.random import uniform
 from icpolars.kernels.types import Bools, Floats, Longs, Words
 
 _FIRST_SWEEPS = 5

@@ -17,7 +17,7 @@ from icpolars.kernels.bayes.posterior import (
     spline_weights,
 )
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.random import gamma, multinomial, normal, uniform
+from icpolars.kernels.numerics.random import gamma, multinomial, normal, uniform
 from icpolars.kernels.types import Floats, Words
 
 _FEW_EVENTS = 12.0

@@ -9,7 +9,7 @@ import numpy as np
 from icpolars.kernels.bayes.metric import Blocks, add_curvature, colour, empty_blocks, factorise, whiten
 from icpolars.kernels.bayes.posterior import Prior, Sample, log_posterior
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.random import normal, uniform
+from icpolars.kernels.numerics.random import normal, uniform
 from icpolars.kernels.types import Floats, Words
 
 LONGEST_PATH = 1.5  # A quarter turn, after which a normal posterior has forgotten its start.

@@ -13,7 +13,7 @@ import numpy as np
 
 from icpolars.kernels.bayes.posterior import Prior, Sample, combine, relative_risks, spline_weights
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.models.dense import cholesky, solve_lower, solve_upper
+from icpolars.kernels.numerics.dense import cholesky, solve_lower, solve_upper
 from icpolars.kernels.types import Floats
 
 _LOST_PIVOT = 1e-14

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.random import binomial, gamma, normal, uniform
+from icpolars.kernels.numerics.random import binomial, gamma, normal, uniform
 from icpolars.kernels.types import Words
 
 _SMALL_MEAN = 30.0

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.random import absorb, multinomial, uniform
+from icpolars.kernels.numerics.random import absorb, multinomial, uniform
 from icpolars.kernels.types import Floats, Ints, Longs, Words
 
 _FEW_REPEATS = 16  # Up to so many subjects a row, drawing each subject beats a binomial for each row.

@@ -20,7 +20,7 @@ from icpolars.kernels.curves.read import (
     survival_at,
 )
 from icpolars.kernels.curves.refit import FIRST, LAST, Sample, group_of
-from icpolars.kernels.likelihood import prefix_sums, span_sum
+from icpolars.kernels.npmle.likelihood import prefix_sums, span_sum
 from icpolars.kernels.types import Floats, Ints, Longs
 
 

@@ -12,8 +12,9 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.laplacian import assemble, solve
-from icpolars.kernels.likelihood import cover_sums, dot, span_sums
+from icpolars.kernels.npmle.likelihood import cover_sums, span_sums
+from icpolars.kernels.numerics.laplacian import assemble, solve
+from icpolars.kernels.numerics.sums import dot
 from icpolars.kernels.types import Bools, Floats, Ints
 
 Edges = tuple[Ints, Ints, Floats]

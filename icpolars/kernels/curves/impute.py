@@ -9,7 +9,7 @@ import numpy as np
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.curves.read import AFTER, BEFORE, UPPER, Questions, answer
 from icpolars.kernels.curves.refit import FIRST, LAST, Sample, group_of
-from icpolars.kernels.random import multinomial, open_stream, uniform
+from icpolars.kernels.numerics.random import multinomial, open_stream, uniform
 from icpolars.kernels.types import Bools, Floats, Longs, Words
 
 

@@ -13,8 +13,9 @@ import numpy as np
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.curves.read import OPENING, UPPER
 from icpolars.kernels.curves.refit import CLOSES, ENTRY, FIRST, HORIZON, LAST, OPENS, Sample, group_of, refit
-from icpolars.kernels.ends import ROUNDING
-from icpolars.kernels.likelihood import prefix_sums, span_sum, total
+from icpolars.kernels.intervals.ends import ROUNDING
+from icpolars.kernels.npmle.likelihood import prefix_sums, span_sum
+from icpolars.kernels.numerics.sums import total
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
 _TOL = 1e-9

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.ends import ROUNDING
+from icpolars.kernels.intervals.ends import ROUNDING
 from icpolars.kernels.types import Floats, Longs
 
 OPENING, LOWER, UPPER, BEFORE, AFTER = range(5)  # The last two are survival on either side.

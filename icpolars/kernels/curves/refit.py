@@ -14,9 +14,9 @@ import numpy as np
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.curves.read import AFTER, BEFORE, LOWER, OPENING, UPPER
 from icpolars.kernels.curves.truncated import VANISHING, maximise_truncated
-from icpolars.kernels.likelihood import restrict, scatter, span_sums
-from icpolars.kernels.npmle import maximise
-from icpolars.kernels.start import mend_start
+from icpolars.kernels.npmle.likelihood import restrict, scatter, span_sums
+from icpolars.kernels.npmle.solver import maximise
+from icpolars.kernels.npmle.starting_masses import mend_start
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
 FIRST, LAST, OPENS, CLOSES = range(4)

@@ -12,8 +12,8 @@ from icpolars.kernels.compile import kernel
 from icpolars.kernels.curves.draws import draw_with_replacement, draw_without_replacement, rows_of_subjects
 from icpolars.kernels.curves.read import Questions, answer
 from icpolars.kernels.curves.refit import Sample, group_of, refit, steps_of
-from icpolars.kernels.likelihood import total
-from icpolars.kernels.random import open_stream
+from icpolars.kernels.numerics.random import open_stream
+from icpolars.kernels.numerics.sums import total
 from icpolars.kernels.types import Bools, Floats, Longs, Words
 
 _TOL = 1e-6  # The solvers go one step past their tolerance, which leaves about 1e-10.

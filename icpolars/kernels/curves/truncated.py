@@ -6,11 +6,12 @@ import math
 
 import numpy as np
 
-from icpolars.kernels.candidates import candidates
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.curves.hazard_step import Edges, gradient, hazard_step, kuhn_tucker_error
-from icpolars.kernels.likelihood import cover_sums, gather, restrict, scatter, span_sums, total
-from icpolars.kernels.merge import merge_pairs
+from icpolars.kernels.intervals.merge import merge_pairs
+from icpolars.kernels.npmle.candidates import candidates
+from icpolars.kernels.npmle.likelihood import cover_sums, gather, restrict, scatter, span_sums
+from icpolars.kernels.numerics.sums import total
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
 VANISHING = 1e-4  # If the search stalls, a window with less mass is on its way to none.

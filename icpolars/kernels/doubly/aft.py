@@ -13,9 +13,9 @@ import numpy as np
 
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.models.aft import MOST_SHAPE
-from icpolars.kernels.models.dense import mirror
 from icpolars.kernels.models.errors import GAMMA, log_probability
 from icpolars.kernels.models.gamma import NODES, WEIGHTS, Shape, Terms, shape_constants
+from icpolars.kernels.numerics.dense import mirror
 from icpolars.kernels.types import Bools, Floats, Longs
 
 # The location, the scale, the error's family and its shape.

@@ -22,9 +22,9 @@ from icpolars.kernels.doubly.partial import (
 )
 from icpolars.kernels.doubly.pieces import PSEUDO_EVENTS, pseudo_exposure
 from icpolars.kernels.doubly.study import Studies, Study, cumulative_hazard, relative_risk, study_of
-from icpolars.kernels.memory import empty_floats, empty_ints
-from icpolars.kernels.models.dense import cholesky, mirror, solve_lower, solve_upper
-from icpolars.kernels.random import open_stream
+from icpolars.kernels.numerics.dense import cholesky, mirror, solve_lower, solve_upper
+from icpolars.kernels.numerics.memory import empty_floats, empty_ints
+from icpolars.kernels.numerics.random import open_stream
 from icpolars.kernels.types import Bools, Floats, Longs, Words
 
 _BLOCK = 4_000  # The draws that are made at once for identical subjects.

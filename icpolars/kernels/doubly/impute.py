@@ -21,7 +21,7 @@ from icpolars.kernels.doubly.envelope import (
     piece_of,
     start_at,
 )
-from icpolars.kernels.random import uniform
+from icpolars.kernels.numerics.random import uniform
 from icpolars.kernels.types import Floats, Words
 
 DRAWN_START, POSITION, _PASSED, _WITHIN, DRAWN_ROWS = range(5)  # The rows of `drawn`, and their number.

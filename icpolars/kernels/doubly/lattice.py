@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.likelihood import total
+from icpolars.kernels.numerics.sums import total
 from icpolars.kernels.types import Bools, Floats, Longs
 
 _LEAST_MASS = 1e-13  # From here a mass can still grow back.

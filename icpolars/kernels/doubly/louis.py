@@ -15,8 +15,8 @@ from icpolars.kernels.compile import kernel, summing_kernel
 from icpolars.kernels.doubly.envelope import AREA, LEVEL, envelop, new_table, piece_of, start_at
 from icpolars.kernels.doubly.pieces import PSEUDO_EVENTS, pseudo_exposure
 from icpolars.kernels.doubly.study import Studies, Study, cumulative_hazard, relative_risk, study_of
-from icpolars.kernels.models.dense import mirror
 from icpolars.kernels.models.errors import decay
+from icpolars.kernels.numerics.dense import mirror
 from icpolars.kernels.types import Bools, Floats, Longs
 
 _PANELS = 2.0 * math.pi  # About 6; no simple share of it is whole, where rounding would decide the count.

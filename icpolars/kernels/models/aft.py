@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.models.dense import mirror
 from icpolars.kernels.models.errors import log_probability
 from icpolars.kernels.models.gamma import shape_constants
+from icpolars.kernels.numerics.dense import mirror
 from icpolars.kernels.types import Bools, Floats, Longs
 
 MOST_SHAPE = 20.0

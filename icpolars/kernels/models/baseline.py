@@ -6,11 +6,12 @@ import math
 
 import numpy as np
 
-from icpolars.kernels.candidates import candidates
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.likelihood import dot, gather, prefix_sums, restrict, span_sum
 from icpolars.kernels.models.chain_solver import connect, number_nodes, solve_network
 from icpolars.kernels.models.jumps import Chain, Slopes, baseline_error, differentiate
+from icpolars.kernels.npmle.candidates import candidates
+from icpolars.kernels.npmle.likelihood import gather, prefix_sums, restrict, span_sum
+from icpolars.kernels.numerics.sums import dot
 from icpolars.kernels.types import Bools, Floats, Ints
 
 _MOST_STEPS = 300

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.laplacian import assemble, factor_chain, multiply
-from icpolars.kernels.likelihood import dot
+from icpolars.kernels.numerics.laplacian import assemble, factor_chain, multiply
+from icpolars.kernels.numerics.sums import dot
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
 # The graph from `assemble`, then a rough resistance for each gap.

@@ -16,8 +16,8 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.likelihood import prefix_sums, span_sum
 from icpolars.kernels.models.errors import decay
+from icpolars.kernels.npmle.likelihood import prefix_sums, span_sum
 from icpolars.kernels.types import Floats, Ints, Longs
 
 # The `first` and `last` point of each span, and where its rows start; each row's weight and entry node

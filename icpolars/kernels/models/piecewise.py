@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.models.dense import mirror
 from icpolars.kernels.models.errors import decay
+from icpolars.kernels.numerics.dense import mirror
 from icpolars.kernels.types import Bools, Floats, Longs
 
 

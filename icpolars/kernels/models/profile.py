@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.likelihood import dot, gather, prefix_sums, restrict, span_sum
 from icpolars.kernels.models.baseline import maximise_baseline
 from icpolars.kernels.models.chain_solver import (
     Network,
@@ -16,8 +15,10 @@ from icpolars.kernels.models.chain_solver import (
     number_nodes,
     solve_network,
 )
-from icpolars.kernels.models.dense import cholesky, mirror
 from icpolars.kernels.models.jumps import Chain, Slopes, node_levels, row_terms
+from icpolars.kernels.npmle.likelihood import gather, prefix_sums, restrict, span_sum
+from icpolars.kernels.numerics.dense import cholesky, mirror
+from icpolars.kernels.numerics.sums import dot
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
 # Where each chain's points start, and its spans; the parts of a `Chain`, for all chains; the design.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.likelihood import total
-from icpolars.kernels.random import absorb, multinomial, open_stream
+from icpolars.kernels.numerics.random import absorb, multinomial, open_stream
+from icpolars.kernels.numerics.sums import total
 from icpolars.kernels.types import Floats, Longs, Words
 
 

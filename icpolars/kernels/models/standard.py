@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.ends import ROUNDING
-from icpolars.kernels.models.dense import cholesky
+from icpolars.kernels.intervals.ends import ROUNDING
+from icpolars.kernels.numerics.dense import cholesky
 from icpolars.kernels.types import Bools, Floats, Longs
 
 _COLLINEAR = 1e-10  # The share of its variance that a column must have to itself.

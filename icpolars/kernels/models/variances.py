@@ -7,10 +7,10 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.likelihood import prefix_sums, span_sum
 from icpolars.kernels.models.chain_solver import solve_network
 from icpolars.kernels.models.jumps import Chain, differentiate, node_levels, row_terms
 from icpolars.kernels.models.profile import Layout, State, open_chain, support_network
+from icpolars.kernels.npmle.likelihood import prefix_sums, span_sum
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
 

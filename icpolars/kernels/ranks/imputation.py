@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.random import multinomial, open_stream, uniform
+from icpolars.kernels.numerics.random import multinomial, open_stream, uniform
 from icpolars.kernels.ranks.layout import Layout, add_label_spread
+from icpolars.kernels.ranks.scores import Support
 from icpolars.kernels.ranks.shuffle import Tasks, count_extreme
-from icpolars.kernels.scores import Support
 from icpolars.kernels.types import Bools, Floats, Longs, Words
 
 DRAWS_PER_POINT = 8  # With more subjects than this for each point, a cell is shared out as counts.

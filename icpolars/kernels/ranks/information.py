@@ -9,10 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.laplacian import assemble, solve
-from icpolars.kernels.likelihood import dot, restrict, span_sums, total
+from icpolars.kernels.npmle.likelihood import restrict, span_sums
+from icpolars.kernels.numerics.laplacian import assemble, solve
+from icpolars.kernels.numerics.sums import dot, total
 from icpolars.kernels.ranks.layout import Layout
-from icpolars.kernels.scores import Support
+from icpolars.kernels.ranks.scores import Support
 from icpolars.kernels.types import Bools, Floats, Ints
 
 _ACCURACY = 1e-5

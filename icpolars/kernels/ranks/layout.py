@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.random import absorb
+from icpolars.kernels.numerics.random import absorb
 from icpolars.kernels.types import Bools, Floats, Ints, Longs, Words
 
 _NO_VARIANCE = 1e-10

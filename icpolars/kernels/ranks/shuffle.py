@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
-from icpolars.kernels.random import binomial, next_word, open_stream, scramble, uniform
+from icpolars.kernels.numerics.random import binomial, next_word, open_stream, scramble, uniform
 from icpolars.kernels.ranks.layout import Layout
 from icpolars.kernels.types import Bools, Floats, Ints, Longs, Words
 

@@ -7,9 +7,9 @@ from functools import cache
 
 import numpy as np
 
-from icpolars.arrays import offsets_from
+from icpolars.core.arrays import offsets_from
 from icpolars.kernels.bayes.splines import Bands, fill_bands
-from icpolars.kernels.ends import ROUNDING
+from icpolars.kernels.intervals.ends import ROUNDING
 from icpolars.kernels.types import Bools, Floats
 
 

@@ -9,17 +9,17 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from icpolars.arrays import offsets_from
+from icpolars.core.arrays import offsets_from
+from icpolars.core.errors import InputError
 from icpolars.curves.confidence import tails
-from icpolars.errors import InputError
-from icpolars.kernels.ends import ROUNDING
+from icpolars.kernels.intervals.ends import ROUNDING
 from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.models.bayes.basis import Basis
 from icpolars.models.bayes.sampling import Posterior
 from icpolars.models.bayes.study import spell_times
-from icpolars.models.data import ModelData
-from icpolars.models.predict import Subjects
-from icpolars.models.tables import with_nulls
+from icpolars.models.design.model_data import ModelData
+from icpolars.models.fitting.tables import with_nulls
+from icpolars.models.results.predict import Subjects
 
 _CELLS_AT_ONCE = 1_000_000
 _MOST_CELLS = 4_000_000_000

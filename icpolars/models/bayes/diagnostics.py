@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
+from icpolars.core.notes import notes_where
 from icpolars.kernels.types import Bools, Floats
 from icpolars.models.bayes.sampling import Posterior
 from icpolars.models.bayes.settings import PRIOR_ETA, PRIOR_RATIO, PRIOR_VARIANCE, Settings
-from icpolars.models.data import ModelData
-from icpolars.models.tables import join_notes, note_terms
-from icpolars.notes import notes_where
+from icpolars.models.design.model_data import ModelData
+from icpolars.models.fitting.tables import join_notes, note_terms
 
 _LEAST_ESS, _MOST_R_HAT = 400, 1.01
 _MOST_PRIOR_SHARE = 0.1

@@ -11,14 +11,14 @@ from threading import Event, Thread
 
 import numpy as np
 
+from icpolars.core.progress import Progress, showing_progress
+from icpolars.core.threads import run_tasks
 from icpolars.kernels.bayes.chain import run_chain
 from icpolars.kernels.bayes.posterior import Sample, log_likelihood
-from icpolars.kernels.random import fingerprint, open_stream
+from icpolars.kernels.numerics.random import fingerprint, open_stream
 from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.models.bayes.settings import Settings
 from icpolars.models.bayes.study import Study
-from icpolars.progress import Progress, showing_progress
-from icpolars.threads import run_tasks
 
 _POLL_SECONDS = 0.1
 

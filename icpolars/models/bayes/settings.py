@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal, get_args
 import numpy as np
 import polars as pl
 
-from icpolars.arguments import Kind, Numbers, whole_from
-from icpolars.errors import InputError
+from icpolars.core.arguments import Kind, Numbers, whole_from
+from icpolars.core.errors import InputError
 from icpolars.kernels.types import Floats
 
 PRIOR_VARIANCE = 100.0

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from icpolars.kernels.bayes.posterior import Prior, Sample
-from icpolars.kernels.ends import ROUNDING
+from icpolars.kernels.intervals.ends import ROUNDING
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 from icpolars.models.bayes.basis import Basis
 from icpolars.models.bayes.settings import Settings
 from icpolars.models.bayes.terms import Terms, absorbed_terms
-from icpolars.models.data import ModelData, merge_runs
-from icpolars.models.formula import Coding
+from icpolars.models.design.formula import Coding
+from icpolars.models.design.model_data import ModelData, merge_runs
 
 SHORTEST_TIME = 1e-150  # As a share of the last knot.
 _CROWDED_SHARE, _CROWDED_EVENTS = 0.9, 20

@@ -9,8 +9,8 @@ from icpolars.curves.confidence import tails
 from icpolars.models.bayes.diagnostics import baseline_level, diagnose, is_mixed, mixing_notes, model_notes
 from icpolars.models.bayes.sampling import Posterior
 from icpolars.models.bayes.settings import Settings
-from icpolars.models.data import ModelData
-from icpolars.models.tables import LIMITS, at_terms, covariance_table, join_notes, with_nulls
+from icpolars.models.design.model_data import ModelData
+from icpolars.models.fitting.tables import LIMITS, at_terms, covariance_table, join_notes, with_nulls
 
 COEFFICIENTS = {
     "term": pl.String,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from icpolars.kernels.types import Bools, Floats, Ints
-from icpolars.models.formula import Coding
+from icpolars.models.design.formula import Coding
 
 _TOLERANCE = 1e-9
 

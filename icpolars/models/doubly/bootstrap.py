@@ -8,16 +8,16 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from icpolars.arguments import SHARED_DEFAULTS
-from icpolars.arrays import offsets_from
-from icpolars.errors import InputError
+from icpolars.core.arguments import SHARED_DEFAULTS
+from icpolars.core.arrays import offsets_from
+from icpolars.core.errors import InputError
+from icpolars.core.notes import notes_where
 from icpolars.kernels.models.resample import draw_counts
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
-from icpolars.models.bootstrap import covariance_over, refit_in_batches
 from icpolars.models.doubly.data import DoublyData, prepare_doubly
 from icpolars.models.doubly.ends import ENDS, DoublyOptions, merge_rows, random_keys
-from icpolars.models.standard import standardise
-from icpolars.notes import notes_where
+from icpolars.models.fitting.bootstrap import covariance_over, refit_in_batches
+from icpolars.models.fitting.standardise import standardise
 
 _BATCH_ROWS = 20_000
 _MOST_FITS = 5_000_000

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from icpolars.errors import InputError
+from icpolars.core.errors import InputError
+from icpolars.core.notes import notes_where
+from icpolars.core.progress import Progress, showing_progress
+from icpolars.core.threads import run_tasks
 from icpolars.kernels.doubly.chain import advance_chains
 from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.models.doubly.ends import random_keys
 from icpolars.models.doubly.sieve import Sieve
 from icpolars.models.doubly.variance import inverse_of, with_covariance
-from icpolars.models.estimate import Estimates
-from icpolars.models.tables import at_terms, diagonal, note_terms, with_nulls
-from icpolars.notes import notes_where
-from icpolars.progress import Progress, showing_progress
-from icpolars.threads import run_tasks
+from icpolars.models.fitting.estimate import Estimates
+from icpolars.models.fitting.tables import at_terms, diagonal, note_terms, with_nulls
 
 ROUND = 5  # Iterations between looks at the stopping rule. The first round is left out of the mean.
 LEAST_ITERATIONS = 20

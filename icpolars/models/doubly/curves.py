@@ -10,10 +10,10 @@ import polars as pl
 from icpolars.curves.estimate import beyond
 from icpolars.kernels.types import Floats
 from icpolars.models.doubly.sieve import Sieve
-from icpolars.models.estimate import Estimates
-from icpolars.models.piecewise_curves import PiecewiseCurves
-from icpolars.models.predict import Subjects
-from icpolars.models.tables import with_nulls
+from icpolars.models.fitting.estimate import Estimates
+from icpolars.models.fitting.tables import with_nulls
+from icpolars.models.piecewise.piecewise_curves import PiecewiseCurves
+from icpolars.models.results.predict import Subjects
 
 
 @dataclass(frozen=True)

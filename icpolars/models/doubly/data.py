@@ -8,18 +8,18 @@ from typing import Any, cast
 import numpy as np
 import polars as pl
 
-from icpolars.arguments import SHARED_DEFAULTS, Column, Columns, Formula, IntervalOptions
-from icpolars.columns import get_columns
-from icpolars.errors import InputError
-from icpolars.groups import Groups
-from icpolars.invalid import InvalidRows
+from icpolars.core.arguments import SHARED_DEFAULTS, Column, Columns, Formula, IntervalOptions
+from icpolars.core.columns import get_columns
+from icpolars.core.errors import InputError
+from icpolars.core.groups import Groups
+from icpolars.core.invalid import InvalidRows
+from icpolars.core.notes import notes_where
+from icpolars.core.rows import check_rows
 from icpolars.kernels.types import Floats, Ints, Longs
-from icpolars.models.data import ModelData, check_variables, prepare
+from icpolars.models.design.formula import Covariates
+from icpolars.models.design.model_data import ModelData, check_variables, prepare
 from icpolars.models.doubly.ends import NOBODY_STARTED, Among, DoublyOptions, read_four_ends, trimmed
-from icpolars.models.formula import Covariates
-from icpolars.models.tables import SUMMARY
-from icpolars.notes import notes_where
-from icpolars.rows import check_rows
+from icpolars.models.fitting.tables import SUMMARY
 
 DOUBLY_SUMMARY = {**SUMMARY, "n_never_started": pl.Int64}
 

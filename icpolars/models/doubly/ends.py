@@ -8,12 +8,12 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from icpolars.arguments import Column, RowOptions
-from icpolars.columns import get_column
-from icpolars.groups import Groups
+from icpolars.core.arguments import Column, RowOptions
+from icpolars.core.columns import get_column
+from icpolars.core.groups import Groups
+from icpolars.core.invalid import InvalidRows
 from icpolars.intervals.check import read_ends, same_time
 from icpolars.intervals.clock import Clock
-from icpolars.invalid import InvalidRows
 from icpolars.kernels.models.resample import study_keys
 from icpolars.kernels.types import Bools, Floats, Ints, Longs, Words
 

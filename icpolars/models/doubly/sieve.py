@@ -7,20 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from icpolars.arrays import offsets_from
+from icpolars.core.arrays import offsets_from
+from icpolars.core.threads import run_tasks
 from icpolars.kernels.doubly.louis import louis_of_studies
 from icpolars.kernels.doubly.pieces import PSEUDO_EVENTS, lay_pieces
 from icpolars.kernels.doubly.study import Studies
-from icpolars.kernels.ends import ROUNDING
+from icpolars.kernels.intervals.ends import ROUNDING
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 from icpolars.models.doubly.data import DoublyData
 from icpolars.models.doubly.ends import largest_in, longest_durations, merge_rows
-from icpolars.models.doubly.start import Starts
-from icpolars.models.estimate import Estimates, Problem
-from icpolars.models.likelihood import check_size
-from icpolars.models.standard import standardise
-from icpolars.models.tables import diagonal
-from icpolars.threads import run_tasks
+from icpolars.models.doubly.start_distribution import Starts
+from icpolars.models.fitting.estimate import Estimates, Problem
+from icpolars.models.fitting.likelihood import check_size
+from icpolars.models.fitting.standardise import standardise
+from icpolars.models.fitting.tables import diagonal
 
 _MOST_DEFAULT_PIECES = 24
 _ROW_COST = 100

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from icpolars.core.notes import notes_where
 from icpolars.kernels.types import Bools, Floats
-from icpolars.models.estimate import Estimates
-from icpolars.models.newton import invert
-from icpolars.models.tables import note_terms
-from icpolars.notes import notes_where
+from icpolars.models.fitting.estimate import Estimates
+from icpolars.models.fitting.newton import invert
+from icpolars.models.fitting.tables import note_terms
 
 _SINGULAR = (
     "The information from Louis's formula is not positive for {}, so the data do not determine it. "

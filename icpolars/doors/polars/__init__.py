@@ -1,0 +1,1 @@
+"""`df.ic`, on DataFrames and LazyFrames."""

@@ -1,0 +1,79 @@
+"""`df.ic`: the list of analyses. SQL, Spark and the reference take theirs from it."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+from icpolars.core.analysis import Analysis, Model
+from icpolars.curves.hazard import hazard
+from icpolars.curves.npmle import npmle, summary
+from icpolars.curves.quantiles import quantiles
+from icpolars.curves.rmst import rmst
+from icpolars.curves.rmst_test import rmst_test
+from icpolars.curves.survival import survival
+from icpolars.doors.polars.methods import Collected, Frame, Holder, Method, Table
+from icpolars.intervals.turnbull import interval_map, turnbull
+from icpolars.models.aft.aft import aft
+from icpolars.models.bayes.bayes_cox import bayes_cox
+from icpolars.models.cox.semiparametric import cox, odds
+from icpolars.models.doubly.doubly_aft import doubly_aft
+from icpolars.models.doubly.doubly_cox import doubly_cox
+from icpolars.models.doubly.doubly_npmle import doubly_npmle
+from icpolars.models.piecewise.piecewise import piecewise
+from icpolars.ranks.logrank import logrank
+from icpolars.ranks.pairwise import pairwise
+from icpolars.ranks.permutation import permutation_test
+from icpolars.ranks.scores import scores
+from icpolars.trials.visits import from_visits
+
+if TYPE_CHECKING:
+    from icpolars.doors.polars.plot_namespace import Plots
+
+
+class Namespace(Holder[Frame]):
+    """Analyses of interval-censored data. A DataFrame gives DataFrames, and a LazyFrame LazyFrames."""
+
+    from_visits = Table(from_visits)
+    turnbull = Table(turnbull)
+    interval_map = Table(interval_map)
+
+    npmle = Table(npmle)
+    summary = Table(summary)
+    survival = Table(survival)
+    quantiles = Table(quantiles)
+    rmst = Table(rmst)
+    hazard = Table(hazard)
+
+    scores = Table(scores)
+    logrank = Table(logrank)
+    pairwise = Table(pairwise)
+    permutation_test = Table(permutation_test)
+    rmst_test = Table(rmst_test)
+
+    aft = Collected(aft)
+    cox = Collected(cox)
+    odds = Collected(odds)
+    piecewise = Collected(piecewise)
+    bayes_cox = Collected(bayes_cox)
+
+    doubly_npmle = Table(doubly_npmle)
+    doubly_aft = Collected(doubly_aft)
+    doubly_cox = Collected(doubly_cox)
+
+    @property
+    def plot(self) -> Plots[Frame]:
+        """Charts, such as `df.ic.plot.survival(by="arm")`."""
+        from icpolars.doors.polars.plot_namespace import Plots
+
+        return Plots(self._frame)
+
+
+@cache
+def analyses() -> dict[str, Analysis[...] | Model[..., Any]]:
+    """Each analysis's declaration, by name."""
+    return {
+        name: member.declared
+        for name, member in vars(Namespace).items()
+        if isinstance(member, Method) and isinstance(member.declared, Analysis | Model)
+    }

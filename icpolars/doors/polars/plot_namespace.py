@@ -1,0 +1,18 @@
+"""`df.ic.plot`: the list of charts. It is apart from `df.ic` because it loads Altair."""
+
+from __future__ import annotations
+
+from icpolars.doors.polars.methods import Collected, Frame, Holder
+from icpolars.plots.curves import hazard, link, survival
+from icpolars.plots.doubly import doubly_npmle
+from icpolars.plots.intervals import intervals
+
+
+class Plots(Holder[Frame]):
+    """Charts of interval-censored data. Each is an Altair chart, and can be changed like one."""
+
+    survival = Collected(survival)
+    link = Collected(link)
+    hazard = Collected(hazard)
+    intervals = Collected(intervals)
+    doubly_npmle = Collected(doubly_npmle)

@@ -1,0 +1,169 @@
+"""An offer as a SQL aggregate: its parameters, its type, and the macro that gathers its rows.
+
+DuckDB has no Python aggregates. So a macro gathers each group's rows into a list of structs, and
+hands the lists, up to 2,048 groups at a time, to an Arrow function. Only our own names and defaults
+go into the macro's text; whatever a user passes reaches Python as data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from inspect import Parameter
+from typing import Any
+
+import polars as pl
+
+from icpolars.core.arguments import COLUMN, FORMULA
+from icpolars.doors.offers import Offer
+
+PLACE = "place"  # In a result with a row for each input row: which one, from 1.
+_OWN = ("left", "right", "keep")  # What such a result shows of the input row.
+_LABELS = ("by", "strata", "cluster", "subject")  # Any text is valid in these, so a quoted name would pass.
+_QUOTED = r"^(list_value\(|struct_pack\()?'[^']*'(, '[^']*')*\)?$"  # How DuckDB prints text constants.
+_SQL_TYPES = {
+    pl.Boolean: "BOOLEAN",
+    pl.Float64: "DOUBLE",
+    pl.Int32: "INTEGER",
+    pl.Int64: "BIGINT",
+    pl.String: "VARCHAR",
+}
+
+
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def literal(value: Any) -> str:
+    if value is None:
+        return "NULL"
+    if isinstance(value, str):
+        return "'" + value.replace("'", "''") + "'"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(literal, value)) + "]"
+    return str(value).lower()
+
+
+def sql_type(dtype: Any) -> str:
+    if isinstance(dtype, pl.List):
+        return f"{sql_type(dtype.inner)}[]"
+    if isinstance(dtype, pl.Struct):
+        return "STRUCT(" + ", ".join(f"{quoted(f.name)} {sql_type(f.dtype)}" for f in dtype.fields) + ")"
+    return _SQL_TYPES[dtype.base_type()]
+
+
+@dataclass(frozen=True)
+class SqlFunction:
+    offer: Offer
+
+    @property
+    def name(self) -> str:
+        return f"ic_{self.offer.name}"
+
+    @cached_property
+    def grouped(self) -> set[str]:
+        """The arguments whose work `GROUP BY` does."""
+        declared = self.offer.declared
+        return {*self.offer.keys, "keep"} & set(declared.signature.parameters) - set(declared.positional)
+
+    @cached_property
+    def parameters(self) -> dict[str, Any]:
+        """Each parameter's default, the positional ones first."""
+        declared = self.offer.declared
+        defaults: dict[str, Any] = {}
+        for name in dict.fromkeys([*declared.positional, *declared.signature.parameters]):
+            default = declared.signature.parameters[name].default
+            kind = declared.column_arguments.get(name)
+            if name in declared.positional and (kind is not FORMULA or default is Parameter.empty):
+                defaults[name] = Parameter.empty
+            elif name not in self.grouped:
+                defaults[name] = None if kind or default is Parameter.empty else default
+        return defaults
+
+    @property
+    def columns(self) -> list[str]:
+        """The parameters with a value for each row. The others are options."""
+        return [name for name in self.parameters if name in self.offer.declared.column_arguments]
+
+    @cached_property
+    def fields(self) -> dict[str, Any]:
+        """The result's columns. SQL fixes a type before the call, so those of every option are there."""
+        declared = self.offer.declared
+        given = {name: name for name in self.columns if declared.column_arguments[name] is COLUMN}
+        arguments = {name: parameter.default for name, parameter in declared.signature.parameters.items()}
+        arguments |= given | dict.fromkeys(self.offer.keys)
+        probe = pl.Schema(dict.fromkeys(given, pl.Float64)).to_frame()
+        fields = dict(self.offer.schema(probe, arguments))
+        if self.offer.rows == "input":
+            return {PLACE: pl.Int64(), **{name: fields[name] for name in fields if name not in given}}
+        return fields
+
+    @property
+    def result_names(self) -> list[str]:
+        own = list(_OWN) if self.offer.rows == "input" else []
+        return [*own, *(name for name in self.fields if name != PLACE)]
+
+    @property
+    def dtype(self) -> pl.Struct:
+        """What the Arrow function gives for each group: a result, or the message of an error."""
+        row = pl.Struct(self.fields)
+        return pl.Struct({"value": row if self.offer.rows == "one" else pl.List(row), "error": pl.String})
+
+    def signature(self, decoys: Sequence[str] = ()) -> str:
+        """The parameters as SQL declares them, with any `decoys` first among the options."""
+        defaults = self.parameters
+        required = [quoted(name) for name, default in defaults.items() if default is Parameter.empty]
+        extra = {"keep": None} if self.offer.rows == "input" else {}
+        positional = {name: defaults[name] for name in self.offer.declared.positional}
+        optional = {**positional, **dict.fromkeys(decoys), **defaults, **extra, "filter": True}
+        options = (
+            f"{quoted(name)} := {literal(default)}"
+            for name, default in optional.items()
+            if default is not Parameter.empty
+        )
+        return ", ".join([*required, *options])
+
+    @property
+    def _decoys(self) -> list[str]:
+        """Parameters that only refuse. The first catches a spare argument, which would pass for an option."""
+        return sorted(self.grouped - {"keep"})
+
+    def _admitted(self) -> str:
+        """The condition on a row, which also raises for two slips that would give a wrong answer."""
+        given = " OR ".join(f"typeof({quoted(name)}) <> typeof(NULL)" for name in self._decoys)
+        grouped = " and ".join(f"`{name}`" for name in self._decoys)
+        slips = {
+            given: f"After {', '.join(self.offer.declared.positional)}, give each option by its name, as in "
+            f"on_invalid := 'drop'. GROUP BY does the work of {grouped}."
+        }
+        for name in (name for name in _LABELS if name in self.columns):
+            slips[f"regexp_matches(alias({quoted(name)}), {literal(_QUOTED)})"] = (
+                f"`{name}` is text in quotes, which is the same in every row. Name a column without them."
+            )
+        cases = (f"WHEN {slip} THEN error({literal(f'{self.name}: {why}')})" for slip, why in slips.items())
+        return f'CASE {" ".join(cases)} ELSE "filter" END'
+
+    def macro(self) -> str:
+        """The statement that makes the macro. It holds one aggregate, so it also works with `OVER`."""
+        options = [name for name in self.parameters if name not in self.columns]
+        passed = [*self.columns, "keep"] if self.offer.rows == "input" else self.columns
+        checked = "CASE WHEN _got['error'] IS NULL THEN _got['value'] ELSE error(_got['error']) END"
+        result = _let("_got", f"_{self.name}(_rows, {_packed(options)})", checked)
+        if self.offer.rows == "input":
+            own = {name: f"_rows[_row[{literal(PLACE)}]][{literal(name)}]" for name in _OWN}
+            ours = {name: f"_row[{literal(name)}]" for name in self.fields if name != PLACE}
+            row = ", ".join(f"{literal(name)}: {value}" for name, value in {**own, **ours}.items())
+            result = f"list_transform({result}, lambda _row: {{{row}}})"
+        rows = f"list({_packed(passed)}) FILTER (WHERE {self._admitted()})"
+        body = _let("_rows", rows, result) if self.offer.rows == "input" else result.replace("_rows", rows, 1)
+        return f"CREATE OR REPLACE TEMP MACRO {self.name}({self.signature(self._decoys)}) AS {body}"
+
+
+def _packed(names: list[str]) -> str:
+    return "{" + ", ".join(f"{literal(name)}: {quoted(name)}" for name in names) + "}"
+
+
+def _let(name: str, value: str, body: str) -> str:
+    """Evaluate `value` once, and `body` with it under `name`."""
+    return f"list_transform([{value}], lambda {name}: {body})[1]"

@@ -1,1 +1,0 @@
-"""The doors other than Polars."""

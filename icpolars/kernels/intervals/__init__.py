@@ -1,0 +1,1 @@
+"""Kernels that check, sort and merge rows."""

@@ -1,0 +1,1 @@
+"""The Cox and proportional odds models."""

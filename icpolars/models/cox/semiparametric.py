@@ -1,0 +1,164 @@
+"""The Cox and proportional odds models, with a nonparametric baseline."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Literal, Unpack
+
+import numpy as np
+import polars as pl
+
+from icpolars.core.analysis import model
+from icpolars.core.arguments import Column, Columns, Count, Formula, Fraction, IntervalOptions, Whole
+from icpolars.core.errors import InputError
+from icpolars.core.notes import notes_where
+from icpolars.intervals.turnbull import BOUNDS
+from icpolars.models.cox.profile import Profile
+from icpolars.models.cox.profile_curves import ProfileCurves
+from icpolars.models.design.model_data import ModelData, prepare
+from icpolars.models.fitting.bootstrap import RESAMPLES, bootstrap
+from icpolars.models.fitting.estimate import Problem, estimate
+from icpolars.models.fitting.likelihood import check_size
+from icpolars.models.fitting.standardise import standardise
+from icpolars.models.fitting.tables import FIT_TABLES, SUMMARY
+from icpolars.models.fitting.term_tests import departures
+from icpolars.models.results.fit import Fit
+
+StandardErrors = Literal["profile", "bootstrap"]
+
+_MOST_DRAWS = 100_000_000
+_CURVE = dict.fromkeys(("mass", "survival", "cumulative_hazard"), pl.Float64)
+_TABLES = {
+    **FIT_TABLES,
+    "summary": {**SUMMARY, "kkt_error": pl.Float64},
+    "baseline": {"stratum": pl.String, **BOUNDS, **_CURVE},
+}
+_DIES_OUT = "The baseline survival falls to 0 before the later subjects enter, for too few are at risk. "
+_COX_STANDS = "The coefficients stand; for a curve, raise `entry` to a time when more are at risk."
+_ODDS_LOST = "Those subjects then say nothing of an odds ratio: raise `entry`, or use `cox`."
+
+
+@model(_TABLES)
+def cox(
+    frame: pl.DataFrame,
+    formula: Formula = "1",
+    *,
+    strata: Columns | None = None,
+    over: Columns | None = None,
+    entry: Column | None = None,
+    cluster: Columns | None = None,
+    se: StandardErrors = "profile",
+    resamples: Count | None = None,
+    seed: Whole = 0,
+    confidence: Fraction = 0.95,
+    **options: Unpack[IntervalOptions],
+) -> Fit:
+    """Proportional hazards by maximum likelihood, with any baseline (Finkelstein, 1986).
+
+    A positive coefficient means earlier events, and its exponential is a hazard ratio. The baseline lies
+    on the Turnbull intervals; without covariates it is the NPMLE.
+
+    Args:
+        formula: A right-hand side such as `"arm * age"`, or a list of columns.
+        strata: Blocks with a baseline of their own.
+        cluster: Columns that mark dependent rows, for robust standard errors.
+        se: `"profile"`, from the curvature of the profile likelihood, or `"bootstrap"`, which resamples
+            subjects, or clusters if there are any.
+        resamples: For the bootstrap; 200 by default.
+
+    Returns:
+        A `Fit`. Its `baseline` has the intervals with mass, as `npmle` gives them, for a subject whose
+        terms are all 0. Its `summary` has the baseline's Kuhn-Tucker error, `kkt_error`.
+
+    Example:
+        >>> fit = ic.datasets.load("bcos").ic.cox("treatment")
+        >>> fit.ratios.select(pl.col("ratio", "conf_low", "conf_high").round(2)).row(0)
+        (2.22, 1.26, 3.92)
+    """
+    data = prepare(frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster)
+    return _fit(data, False, se, resamples, seed, confidence)
+
+
+@model(_TABLES)
+def odds(
+    frame: pl.DataFrame,
+    formula: Formula = "1",
+    *,
+    strata: Columns | None = None,
+    over: Columns | None = None,
+    entry: Column | None = None,
+    cluster: Columns | None = None,
+    se: StandardErrors = "profile",
+    resamples: Count | None = None,
+    seed: Whole = 0,
+    confidence: Fraction = 0.95,
+    **options: Unpack[IntervalOptions],
+) -> Fit:
+    """Proportional odds by maximum likelihood, with any baseline.
+
+    A positive coefficient means earlier events. Its exponential is the ratio of the odds of having had
+    the event, the same at every time; so the hazard ratio fades towards 1.
+
+    Args:
+        formula: A right-hand side such as `"arm * age"`, or a list of columns.
+        strata: Blocks with a baseline of their own.
+        cluster: Columns that mark dependent rows, for robust standard errors.
+        se: As in `cox`.
+        resamples: As in `cox`.
+
+    Returns:
+        A `Fit`, with the tables of `cox`.
+
+    Example:
+        >>> round(ic.datasets.load("bcos").ic.odds("treatment").coefficients["estimate"][0], 3)
+        0.902
+    """
+    data = prepare(frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster)
+    return _fit(data, True, se, resamples, seed, confidence)
+
+
+def profile_problem(data: ModelData, is_odds: bool) -> Problem:
+    check_size(len(data.studies), data.design.width)
+    standard = standardise(data, within_strata=True)
+    profile, start = Profile.of(data, standard, is_odds), np.zeros(standard.kept.shape)
+    vital = data.design.terms.clear()
+    return Problem(data, standard, profile, start, standard.kept, start + 1, vital, data.notes)
+
+
+def _fit(data: ModelData, is_odds: bool, se: str, resamples: int | None, seed: int, confidence: float) -> Fit:
+    if se != "bootstrap" and (resamples is not None or seed):
+        raise InputError("`resamples` and `seed` apply only to se='bootstrap'.")
+    resamples, count = resamples or RESAMPLES, len(data.studies)
+    if se == "bootstrap" and not 2 <= resamples <= _MOST_DRAWS // (count * max(data.design.width, 1)):
+        raise InputError(
+            f"`resamples` must be 2 or more, and at most {_MOST_DRAWS:,} over all studies' terms."
+        )
+    estimates, notes = estimate(profile_problem(data, is_odds)), [data.thin_strata]
+    if se == "bootstrap":
+        estimates, failures = bootstrap(estimates, partial(profile_problem, is_odds=is_odds), resamples, seed)
+        notes.append(failures)
+    profile = estimates.problem.likelihood
+    assert isinstance(profile, Profile)
+    curves = ProfileCurves(estimates, profile, is_odds)
+    reason = _DIES_OUT + (_ODDS_LOST if is_odds else _COX_STANDS)
+    notes.append(notes_where(count, {reason: profile.dies_out() & data.notes.is_null().to_numpy()}))
+    error = np.where(
+        estimates.solved, np.maximum.reduceat(profile.state[1], profile.first_chain[:-1]), np.nan
+    )
+    tables = {
+        **estimates.tables(confidence),
+        "summary": estimates.summary(*notes).with_columns(kkt_error=pl.Series(error, nan_to_null=True)),
+        "baseline": curves.baseline(),
+    }
+    source = f"{resamples:,} bootstrap resamples" if se == "bootstrap" else "the profile likelihood"
+    return Fit(
+        data,
+        tables,
+        title="Proportional odds model" if is_odds else "Cox proportional hazards model",
+        effect="odds ratio" if is_odds else "hazard ratio",
+        confidence=confidence,
+        predictor=curves,
+        tests=(estimates.problem.standard.kept, departures(estimates)),
+        family=("odds" if is_odds else "cox",),
+        remarks=(f"A positive coefficient means earlier events. Standard errors are from {source}.",),
+    )

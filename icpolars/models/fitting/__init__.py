@@ -1,0 +1,1 @@
+"""Maximum likelihood, variances and tests, as every model does them."""

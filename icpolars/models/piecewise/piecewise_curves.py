@@ -1,0 +1,118 @@
+"""Survival and quantiles of a fitted piecewise-constant hazard."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from icpolars.curves.confidence import critical_value
+from icpolars.curves.estimate import beyond
+from icpolars.kernels.types import Bools, Floats, Longs
+from icpolars.models.fitting.estimate import Estimates
+from icpolars.models.fitting.tables import with_nulls
+from icpolars.models.results.predict import Subjects, survival_limits
+
+_VANISHED = 10.0  # A log rate that is flat and has fallen this far from the crude rate is on its way to -inf.
+
+
+@dataclass(frozen=True)
+class PiecewiseCurves:
+    """A `Predictor`. `slots` places each stratum's beta and log rates, and `edges` bounds its pieces."""
+
+    estimates: Estimates
+    slots: Longs
+    edges: Floats
+
+    @property
+    def ready(self) -> Bools:
+        return self.estimates.converged
+
+    @cached_property
+    def _log_rates(self) -> Floats:
+        """For each stratum and piece: NaN where the data do not say, and -inf in the padding."""
+        problem, maximum = self.estimates.problem, self.estimates.maximum
+        at = problem.data.study_of_stratum[:, None], self.slots[:, problem.data.design.width :]
+        limit = np.where(maximum.theta[at] < problem.start[at] - _VANISHED, -np.inf, np.nan)
+        return np.where(
+            self.edges[:, :-1] < np.inf, np.where(maximum.flat[at], limit, maximum.theta[at]), -np.inf
+        )
+
+    @property
+    def undetermined(self) -> Bools:
+        return np.isnan(self._log_rates)
+
+    def _rates(self, subjects: Subjects) -> tuple[Floats, Floats]:
+        """The standardised design, and each subject's hazard in each piece."""
+        z, score = self.estimates.scores(subjects.x, subjects.stratum)
+        return z, np.exp(self._log_rates[subjects.stratum] + score[:, None])
+
+    def _shares(self, subjects: Subjects, rates: Floats, begin: Floats, end: Floats) -> Floats:
+        """Each piece's part of the cumulative hazard between two times."""
+        edges = self.edges[subjects.stratum]
+        low, high = np.maximum(begin[:, None], edges[:, :-1]), np.minimum(end[:, None], edges[:, 1:])
+        return np.where(beyond(high, low) & (rates != 0), (high - low) * rates, 0.0)
+
+    def _log_hazard(self, subjects: Subjects, time: Floats) -> tuple[Floats, Floats]:
+        """The cumulative hazard, and the standard error of its logarithm."""
+        z, rates = self._rates(subjects)
+        shares = self._shares(subjects, rates, np.zeros(len(time)), time)
+        hazard = shares.sum(axis=1)
+        gradient, slots = np.column_stack([z, shares / hazard[:, None]]), self.slots[subjects.stratum]
+        return hazard, self.estimates.standard_error(gradient, slots, subjects.stratum)
+
+    @np.errstate(all="ignore")
+    def survival(self, subjects: Subjects, time: Floats, confidence: float) -> dict[str, Floats]:
+        return survival_limits(*self._log_hazard(subjects, time), confidence)
+
+    @np.errstate(all="ignore")
+    def quantiles(self, subjects: Subjects, prob: Floats, confidence: float) -> dict[str, Floats]:
+        """Limits are where the log cumulative hazard is within its margin of error of the goal."""
+        _, rates = self._rates(subjects)
+        rows, goal = np.arange(len(prob)), -np.log1p(-prob)
+        shares = self._shares(subjects, rates, np.zeros(len(prob)), np.full(len(prob), np.inf))
+        reached = np.column_stack([np.zeros(len(prob)), np.cumsum(shares, axis=1)])
+
+        def reaching(hazard: Floats) -> Floats:
+            piece = (reached[:, 1:-1] < hazard[:, None]).sum(axis=1)
+            return self.edges[subjects.stratum, piece] + (hazard - reached[rows, piece]) / rates[rows, piece]
+
+        time = reaching(goal)
+        time[time == np.inf] = np.nan
+        spread = np.exp(critical_value(confidence) * self._log_hazard(subjects, time)[1])
+        return {"time": time, "conf_low": reaching(goal / spread), "conf_high": reaching(goal * spread)}
+
+    @np.errstate(all="ignore")
+    def hazards(self, rows: Longs) -> tuple[Floats, Floats]:
+        data = self.estimates.problem.data
+        subjects, times = Subjects.fitted(data, rows), data.intervals
+        z, score = self.estimates.scores(subjects.x, subjects.stratum)
+        theta = self.estimates.maximum.theta[subjects.study[:, None], self.slots[subjects.stratum]]
+        # The rows' own hazards are determined even where single rates are not, so the raw estimates serve.
+        rates = np.exp(theta[:, z.shape[1] :] + score[:, None])
+        entry = np.zeros(len(rows)) if times.entry is None else times.entry[rows]
+        low, high = (self._shares(subjects, rates, entry, end[rows]) for end in (times.left, times.right))
+        return low.sum(axis=1), high.sum(axis=1)
+
+    @np.errstate(all="ignore")
+    def baseline(self, confidence: float) -> pl.DataFrame:
+        data = self.estimates.problem.data
+        stratum, piece = np.argwhere(self.edges[:, :-1] < np.inf).astype(np.int32).T
+        study, width = data.study_of_stratum[stratum], data.design.width
+        z, score = self.estimates.scores(np.zeros((len(study), width)), stratum)
+        log_rate = np.where(self.ready[study], self._log_rates[stratum, piece] + score, np.nan)
+        slots = np.column_stack([self.slots[stratum, :width], self.slots[stratum, width + piece]])
+        error = self.estimates.standard_error(np.column_stack([z, np.ones(len(z))]), slots, stratum)
+        error[log_rate == -np.inf] = np.nan
+        margin = critical_value(confidence) * error
+        columns = {
+            "lower": self.edges[stratum, piece],
+            "upper": self.edges[stratum, piece + 1],
+            "hazard": np.exp(log_rate),
+            "std_error": np.exp(log_rate) * error,
+            "conf_low": np.exp(log_rate - margin),
+            "conf_high": np.exp(log_rate + margin),
+        }
+        return data.strata.keys[stratum].hstack(with_nulls(columns))

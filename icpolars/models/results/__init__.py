@@ -1,0 +1,1 @@
+"""The `Fit` that every model gives, and its predictions."""

@@ -1,0 +1,158 @@
+"""The curves that a fit's charts draw. Each function gives a row of labels for each curve, and the
+curves' points, with their `number` in those labels."""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+
+from icpolars.core.arguments import Columns
+from icpolars.core.arrays import offsets_from, part_of_each
+from icpolars.core.columns import get_column, get_columns, unnamed
+from icpolars.core.errors import InputError
+from icpolars.core.groups import Groups
+from icpolars.core.notes import warn_of_notes
+from icpolars.curves.fit_curves import fit_curves
+from icpolars.intervals.map import map_intervals
+from icpolars.kernels.types import Floats, Ints, Longs
+from icpolars.models.design.matrix import take_rows
+from icpolars.models.design.model_data import ModelData, take_intervals
+from icpolars.models.design.new_rows import refuse_dependent_terms
+from icpolars.models.fitting.tables import with_nulls
+from icpolars.models.results.fit import Fit
+from icpolars.models.results.predict import Subjects, place_subjects
+
+_TIMES = 150
+_AVERAGED = 200
+_MOST_CURVES = 200
+
+
+def predicted_curves(fit: Fit, new: pl.DataFrame | None) -> tuple[pl.DataFrame, pl.DataFrame, list[str]]:
+    """Curves for `new` or for typical subjects, and the covariates that were held at their means."""
+    data, rows, at_means = fit._data, _ready_rows(fit), []
+    if new is None:
+        refuse_dependent_terms(data)
+        variables = take_rows(data.design.covariates.read(data.frame), data.source[rows])
+        discrete = _discrete(data, variables, rows)
+        labels, group = _group(data, rows, [*discrete, *_strata(data, rows)])
+        example = np.unique(group, return_index=True)[1]
+        at_means = [name for name in variables.columns if name not in {column.name for column in discrete}]
+        study, weight = data.studies.of_row[rows], data.weight[rows]
+        typical = take_rows(variables, example).to_dict()
+        for name in at_means:
+            means = np.bincount(study, weight / data.subjects[study] * variables[name].to_numpy())
+            typical[name] = pl.Series(means[study[example]])
+        x = data.design.code(pl.DataFrame(typical), study[example])
+        subjects = Subjects(study[example], data.strata.of_row[rows[example]], x)
+    else:
+        _check_count(new.height)
+        labels, subjects, notes = place_subjects(data, new, fit._predictor.ready, _TIMES)
+        warn_of_notes("survival", notes.to_frame(), [])
+        labels = labels.filter(notes.is_null())
+        if labels.is_empty():
+            raise InputError(f"There is no curve to draw. {notes[0]}")
+        _check_count(labels.height)
+    number, time = _times(fit, subjects.study)
+    answers = fit._predictor.survival(subjects.take(number), time, fit._confidence)
+    del answers["std_error"]
+    return labels, with_nulls({"number": number, "time": time, **answers}), at_means
+
+
+def checked_curves(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Each group's NPMLE, and the mean of its subjects' fitted curves, told apart by `source`."""
+    data, rows = fit._data, _ready_rows(fit)
+    if by is None:
+        variables = take_rows(data.design.covariates.read(data.frame), data.source[rows])
+        columns = [*_discrete(data, variables, rows), *_strata(data, rows)]
+    else:
+        columns = take_rows(get_columns(data.frame, by=by), data.source[rows]).get_columns()
+    labels, group = _group(data, rows, columns)
+    intervals, count = take_intervals(data.intervals, rows), int(group.max()) + 1
+    mapped = map_intervals(intervals, Groups(pl.DataFrame({"number": np.arange(count)}), group))
+    curves, upper = fit_curves(mapped), mapped.turnbull["upper"].to_numpy()
+    warn_of_notes("check", curves.notes.to_frame(), [])
+    parts = []
+    for number in range(count):
+        own = rows[group == number]
+        _, time = _times(fit, data.studies.of_row[own[:1]])
+        # Under truncation the NPMLE is conditional on reaching the first entry.
+        begin = -np.inf if intervals.entry is None else intervals.entry[group == number].min()
+        time = np.append(max(begin, time[0]), time[time > max(begin, time[0])])
+        fitted = _mean_survival(fit, own, time)
+        fitted /= fitted[0] if begin > -np.inf and fitted[0] > 0 else 1.0
+        parts.append(with_nulls({"number": number, "source": "Model", "time": time, "survival": fitted}))
+        if curves.notes[number] is None:
+            steps = (mapped.group == number) & (curves.mass > 0) & (upper < np.inf)
+            ends = np.concatenate([data.intervals.left[own], upper[steps], time[:1]])
+            survival = np.append(1.0, curves.survival[steps])
+            time = np.concatenate([time[:1], upper[steps], [ends.max()]])
+            points = {"time": time, "survival": np.append(survival, survival[-1])}
+            parts.append(with_nulls({"number": number, "source": "NPMLE", **points}))
+    return labels, pl.concat(parts)
+
+
+def _mean_survival(fit: Fit, rows: Longs, time: Floats) -> Floats:
+    """Over all of a few subjects, or an even sample of many."""
+    data, weight = fit._data, fit._data.weight[rows]
+    if len(rows) > _AVERAGED:
+        rows = rows[np.lexsort((*data.x[rows].T, data.strata.of_row[rows]))]
+        counted = np.cumsum(data.weight[rows])
+        rows = rows[np.searchsorted(counted, (np.arange(_AVERAGED) + 0.5) / _AVERAGED * counted[-1])]
+        weight = np.ones(_AVERAGED)
+    subjects = Subjects.fitted(data, np.repeat(rows, len(time)))
+    survival = fit._predictor.survival(subjects, np.tile(time, len(rows)), fit._confidence)["survival"]
+    return np.average(survival.reshape(len(rows), -1), axis=0, weights=weight)
+
+
+def _times(fit: Fit, studies: Ints) -> tuple[Ints, Floats]:
+    """Times across the data of each of some studies, and the place in `studies` that each belongs to."""
+    data, grids = fit._data, {}
+    for study in np.unique(studies):
+        own = slice(data.offsets[study], data.offsets[study + 1])
+        ends = np.concatenate([data.intervals.left[own], data.intervals.right[own]])
+        ends = ends[np.isfinite(ends)]
+        grid = np.linspace(min(ends.min(), 0.0), ends.max(), _TIMES)
+        if hasattr(fit._predictor, "jump_times"):
+            jumps = fit._predictor.jump_times(study)
+            grid = np.union1d(grid[[0, -1]], jumps) if len(jumps) <= 2 * _TIMES else grid
+        grids[study] = grid
+    sizes = np.array([len(grids[study]) for study in studies])
+    return part_of_each(offsets_from(sizes)), np.concatenate([grids[study] for study in studies])
+
+
+def _ready_rows(fit: Fit) -> Longs:
+    rows = np.flatnonzero(fit._predictor.ready[fit._data.studies.of_row])
+    if not len(rows):
+        raise InputError("The fit has no curve to draw: see `note` in its summary.")
+    return rows
+
+
+def _discrete(data: ModelData, variables: pl.DataFrame, rows: Longs) -> list[pl.Series]:
+    """The categorical and two-valued `variables` of some rows, as labels: integers stay integers."""
+    covariates, labels = data.design.covariates, []
+    for column in variables:
+        if column.name in covariates.categorical or unnamed(column).n_unique() <= 2:
+            given = get_column(data.frame, covariates.columns[column.name], "formula").alias(column.name)
+            labels.append(given[data.source[rows]] if given.dtype.is_integer() else column)
+    return labels
+
+
+def _strata(data: ModelData, rows: Longs) -> list[pl.Series]:
+    return take_rows(get_columns(data.frame, strata=data.strata_columns), data.source[rows]).get_columns()
+
+
+def _group(data: ModelData, rows: Longs, columns: list[pl.Series]) -> tuple[pl.DataFrame, Ints]:
+    """The distinct keys and `columns` among some rows, and each row's number in them."""
+    keys = take_rows(data.studies.keys, data.studies.of_row[rows].astype(np.int64)).to_dict()
+    named = {column.name: column for column in columns if column.name not in keys}
+    groups = Groups.of(pl.DataFrame({**keys, **named}), len(rows))
+    _check_count(len(groups))
+    return groups.keys, groups.of_row
+
+
+def _check_count(curves: int) -> None:
+    if curves > _MOST_CURVES:
+        raise InputError(
+            f"A chart holds at most {_MOST_CURVES} curves, and this one would have {curves:,}. "
+            "Choose some with `new` or `by`, or fit fewer studies."
+        )

@@ -1,0 +1,285 @@
+"""The result of every model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+
+from icpolars.core.analysis import refuse_clash
+from icpolars.core.arguments import Fraction, Numbers, check_argument
+from icpolars.core.errors import InputError, counted
+from icpolars.core.invalid import show
+from icpolars.core.notes import notes_where, warn_of_notes
+from icpolars.kernels.types import Bools, Floats
+from icpolars.models.design.model_data import ONE_CLUSTER, ModelData
+from icpolars.models.fitting.clusters import wide_tests
+from icpolars.models.fitting.tables import ratio_table
+from icpolars.models.fitting.term_tests import Departure, term_table
+from icpolars.models.results.predict import Predictor, Subjects, place_subjects
+from icpolars.models.results.printing import Heading, Part, as_html, as_text, number
+from icpolars.models.results.residuals import residual_columns
+
+_STUDIES_SHOWN = 4
+_BEYOND = "The data do not determine the fitted curve, or its limits, that far."
+_NO_ERRORS = "The fit lacks standard errors, so there are no limits: see `note` in its summary."
+
+
+class Fit:
+    """A fitted regression model. Print it for a report. Each table starts with the `over` keys.
+
+    Attributes:
+        coefficients: A row for each term: its estimate, standard error, test and confidence limits.
+        ratios: The effects exponentiated: `term`, `effect` (such as "hazard ratio"), `stratum` (null
+            unless the ratio differs between strata), `ratio`, `conf_low` and `conf_high`.
+        summary: A row for each analysis, with the `note` that explains any null.
+        covariance: `term_1`, `term_2` and `covariance`.
+        baseline: The distribution in each stratum when every term is 0.
+
+    Example:
+        >>> fit = ic.datasets.load("bcos").ic.aft("treatment")
+        >>> fit.ratios.select("effect", pl.col("ratio").round(2)).rows()
+        [('time ratio', 0.57), ('hazard ratio', 2.5)]
+    """
+
+    coefficients: pl.DataFrame
+    ratios: pl.DataFrame
+    summary: pl.DataFrame
+    covariance: pl.DataFrame
+    baseline: pl.DataFrame
+    _charts: Callable[[Fit], Any]  # The door hands these over, so that no model depends on its charts.
+
+    # A model passes its tables with a leading `study` number, and each becomes an attribute. `ratios` is by
+    # default the design's coefficients exponentiated. `tests` has the kept columns and the ways to test them.
+    # `family` is for `compare`: this model's name, then those of the models that it is nested in.
+    def __init__(
+        self,
+        data: ModelData,
+        tables: Mapping[str, pl.DataFrame],
+        *,
+        title: str,
+        effect: str,
+        confidence: float,
+        predictor: Predictor,
+        tests: tuple[Bools, Mapping[str, Departure]] | None = None,
+        family: tuple[str, ...] = (),
+        remarks: tuple[str, ...] = (),
+    ) -> None:
+        self._data, self._tables, self._predictor = data, dict(tables), predictor
+        self._title, self._effect, self._confidence = title, effect, confidence
+        self._tests, self._family, self._remarks = tests, family, remarks
+        if "ratios" not in tables:
+            own = tables["coefficients"].join(
+                data.design.terms, on=["study", "term"], how="semi", maintain_order="left"
+            )
+            self._tables["ratios"] = ratio_table(own, effect)
+        for name, table in self._tables.items():
+            setattr(self, name, self._keyed(table, name))
+
+    def _keyed(self, table: pl.DataFrame, name: str) -> pl.DataFrame:
+        """A table with the keys in place of `study`."""
+        body = table.drop("study")
+        refuse_clash(name, self._data.studies.keys.columns, body.columns)
+        return self._data.studies.table(body, table["study"].to_numpy())
+
+    @property
+    def plot(self) -> Any:
+        """Charts: `plot.forest()`, `plot.survival()` and `plot.check()`, and any of this model's own."""
+        return self._charts(self)
+
+    def predict(
+        self,
+        new: pl.DataFrame | pl.LazyFrame | Mapping[str, Any] | None = None,
+        *,
+        times: Numbers | None = None,
+        probs: Numbers | None = None,
+        confidence: Fraction | None = None,
+    ) -> pl.DataFrame:
+        """Survival at `times`, or the times by which `probs` have had the event, with confidence limits.
+
+        Args:
+            new: Covariates and strata, a row for each subject. It may be left out if the model has neither.
+                A row is predicted in the study that its `over` columns name, or without them in every study.
+            times: Times on the fit's clock: days since `origin`, if the ends were dates.
+            probs: Probabilities between 0 and 1. The median is 0.5.
+            confidence: The level of the limits; by default the fit's.
+
+        Returns:
+            The keys and the columns of `new`; then `time`, `survival` and `std_error`, or `prob` and `time`;
+            then `conf_low`, `conf_high` and `note`.
+
+        Example:
+            >>> fit = ic.datasets.load("bcos").ic.aft("treatment")
+            >>> fit.predict({"treatment": ["Rad", "RadChem"]}, probs=0.5)["time"].round(1).to_list()
+            [39.3, 22.3]
+        """
+        check_argument("confidence", confidence, Fraction | None)
+        if (times is None) == (probs is None):
+            raise InputError("`predict` needs either `times=` or `probs=`.")
+        check_argument("times" if probs is None else "probs", times if probs is None else probs, Numbers)
+        points = np.atleast_1d(np.asarray(times if probs is None else probs, np.float64))
+        if probs is not None and not np.all((points > 0) & (points < 1)):
+            raise InputError(f"`probs` must lie between 0 and 1, not {points.tolist()}.")
+        table = self._predict(as_frame(new), points, probs is None, confidence or self._confidence)
+        warn_of_notes("predict", table, self._data.studies.keys.columns)
+        return table
+
+    def _predict(self, new: pl.DataFrame, points: Floats, survival: bool, confidence: float) -> pl.DataFrame:
+        shown, subjects, notes = place_subjects(self._data, new, self._predictor.ready, len(points))
+        subjects = subjects.take(np.repeat(np.arange(len(subjects.study)), len(points)))
+        ask = self._predictor.survival if survival else self._predictor.quantiles
+        answers = ask(subjects, np.resize(points, len(subjects.study)), confidence)
+        row = np.repeat(np.arange(len(notes)), len(points))
+        asked = notes.is_null().to_numpy()[row]
+        columns = [pl.Series("time" if survival else "prob", np.resize(points, len(row)))]
+        for name, values in answers.items():
+            columns.append(pl.Series(name, _spread(values, asked, len(row)), nan_to_null=True))
+        columns.append(notes[row].scatter(np.flatnonzero(asked), self._prediction_notes(subjects, answers)))
+        refuse_clash("predict", shown.columns, [column.name for column in columns])
+        return pl.DataFrame([column[row] for column in shown] + columns)
+
+    def _prediction_notes(self, subjects: Subjects, answers: dict[str, Floats]) -> pl.Series:
+        """A note for each subject. The first of the `answers` is the estimate."""
+        missing = np.isnan(list(answers.values()))
+        no_limits = missing.any(axis=0) & ~missing[0]
+        vague = self._tables["coefficients"].filter(
+            pl.col("estimate").is_not_null(), pl.col("std_error").is_null()
+        )
+        reasons = {
+            ONE_CLUSTER: no_limits & self._data.in_one_cluster[subjects.stratum],
+            _NO_ERRORS: no_limits & np.isin(subjects.study, vague["study"].to_numpy()),
+            _BEYOND: missing.any(axis=0),
+        }
+        return notes_where(len(no_limits), reasons)
+
+    def residuals(self) -> pl.DataFrame:
+        """The fitted rows, in their order, with Farrington's (2000) residuals.
+
+        Returns:
+            The frame with `martingale` (positive: an earlier event than the model expects), `deviance`,
+            `cox_snell` (the expected cumulative hazard at the event), and `cox_snell_left` and
+            `cox_snell_right`, an interval that holds a unit exponential if the model is right. They are
+            null where `freq` is 0 or the study has no complete fit.
+
+        Example:
+            >>> fit = ic.datasets.load("bcos").ic.aft("treatment")
+            >>> abs(fit.residuals()["martingale"].sum()) < 1e-4
+            True
+        """
+        data = self._data
+        rows = np.flatnonzero(self._predictor.ready[data.studies.of_row])
+        columns = residual_columns(*self._predictor.hazards(rows))
+        refuse_clash("residuals", data.frame.columns, columns)
+        table = data.frame.hstack(
+            [
+                pl.Series(name, _spread(values, data.source[rows], data.frame.height), nan_to_null=True)
+                for name, values in columns.items()
+            ]
+        )
+        return table if data.valid is None else table.filter(pl.Series(data.valid))
+
+    def test_terms(self, method: Literal["wald", "score"] = "wald") -> pl.DataFrame:
+        """Test each term of the formula, with all its levels or spline columns at once, given the others.
+
+        Args:
+            method: `"wald"`, or `"score"`, which fits the model again without each term and so works for a
+                term with no finite estimate. With `cluster`, both are robust.
+
+        Returns:
+            A row for each term: the keys, `term`, `statistic` (chi-square), `df`, `p_value` and `note`.
+
+        Example:
+            >>> ic.datasets.load("bcos").ic.aft("treatment").test_terms().select("term", "df").rows()
+            [('treatment', 1)]
+        """
+        check_argument("method", method, Literal["wald", "score"])
+        if self._tests is None or method not in self._tests[1]:
+            raise InputError(f"This model has no {method} test of its terms.")
+        kept, ways = self._tests
+        table = term_table(self._data.design.terms, kept, ways[method])
+        if method == "wald":
+            table = table.with_columns(table["note"].fill_null(wide_tests(self._data, table)))
+        table = self._keyed(table, "test_terms")
+        warn_of_notes("test_terms", table, self._data.studies.keys.columns)
+        return table
+
+    def _facts(self, summary: dict[str, Any]) -> list[Part]:
+        """The report's lines below the tables, from one study's row of the summary."""
+        lines: list[Part] = []
+        if summary.get("loglik") is not None:
+            criteria = [(name.upper(), summary.get(name)) for name in ("aic", "bic")]
+            scores = [("Log-likelihood", summary["loglik"]), *criteria]
+            lines.append(", ".join(f"{name} {value:,.2f}" for name, value in scores if value is not None))
+        if summary.get("lr_p_value") is not None:
+            lines.append(
+                f"Likelihood-ratio test of all terms: {number(summary['lr_statistic'])} on "
+                f"{summary['lr_df']} df, p-value {number(summary['lr_p_value'], 'p_value')}"
+            )
+        return lines
+
+    def _section(self, study: int) -> list[Part]:
+        """One study's part of the report."""
+        coefficients, ratios, summaries = (
+            self._tables[name].filter(pl.col("study") == study).drop("study")
+            for name in ("coefficients", "ratios", "summary")
+        )
+        summary, keys = summaries.row(0, named=True), self._data.studies.keys
+        counts = [(summary.get("n"), "subject"), (summary.get("events"), "event")]
+        if self._data.cluster is not None:
+            counts.append((int(np.diff(self._data.cluster_offsets)[study]), "cluster"))
+        size = ", ".join(counted(count, noun) for count, noun in counts if count is not None)
+        name = ", ".join(f"{key.name}={show(key[study])}" for key in keys)
+        parts: list[Part] = [Heading(f"{name}: {size}") if name else size]
+        if coefficients["estimate"].is_not_null().any():
+            parts.append(coefficients.drop("conf_low", "conf_high"))
+            level = f"{100 * self._confidence:g}%"
+            for (effect,), own in ratios.group_by("effect", maintain_order=True):
+                names = {"ratio": str(effect), "conf_low": f"{level} low", "conf_high": f"{level} high"}
+                unused = ["effect"] if own["stratum"].is_not_null().any() else ["effect", "stratum"]
+                parts.append(own.drop(unused).rename(names))
+        return parts + self._facts(summary) + ([f"Note: {summary['note']}"] if summary["note"] else [])
+
+    def _report(self) -> list[Part]:
+        studies = len(self._data.studies)
+        parts: list[Part] = [Heading(self._title), *self._remarks]
+        if self._data.cluster is not None:
+            parts.append(
+                "Standard errors allow for clusters. A likelihood-ratio test cannot, so none is given."
+            )
+        for study in range(min(studies, _STUDIES_SHOWN)):
+            parts += self._section(study)
+        if studies > _STUDIES_SHOWN:
+            parts.append(
+                Heading(f"... and {studies - _STUDIES_SHOWN:,} more, in `coefficients` and `summary`.")
+            )
+        return parts
+
+    def __repr__(self) -> str:
+        return as_text(self._report())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._report())
+
+
+def _spread(values: Floats, places: Any, size: int) -> Floats:
+    spread = np.full(size, np.nan)
+    spread[places] = values
+    return spread
+
+
+def as_frame(new: object) -> pl.DataFrame:
+    if new is None:
+        return pl.DataFrame()
+    if isinstance(new, Mapping):
+        try:
+            new = pl.DataFrame(dict(new))
+        except (TypeError, pl.exceptions.PolarsError) as error:
+            raise InputError(f"`new` is no table: {error}") from None
+    if not isinstance(new, pl.DataFrame | pl.LazyFrame):
+        raise InputError(f"`new` must be a Polars frame or a dict of columns, not a {type(new).__name__}.")
+    frame = new.collect() if isinstance(new, pl.LazyFrame) else new
+    if frame.is_empty():
+        raise InputError("`new` needs at least one row.")
+    return frame

@@ -1,0 +1,1 @@
+"""From visits to intervals, and simulated trials."""

@@ -11,6 +11,7 @@ from icpolars.kernels.bayes.joint import LONGEST_PATH, climb, hamiltonian_move
 from icpolars.kernels.bayes.metric import add_curvature, empty_blocks, factorise
 from icpolars.kernels.bayes.posterior import Prior, Sample
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.matrices import Floats2D
 from icpolars.kernels.numerics.random import uniform
 from icpolars.kernels.types import Bools, Floats, Longs, Words
 
@@ -29,7 +30,7 @@ def run_chain(
     prior: Prior,
     warmup: int,
     thin: int,
-    positions: Floats,
+    positions: Floats2D,
     logliks: Floats,
     surprise: Floats,
     done: Longs,

@@ -12,6 +12,7 @@ import numpy as np
 
 from icpolars.kernels.bayes.splines import Bands
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.matrices import Floats2D
 from icpolars.kernels.types import Bools, Floats
 
 
@@ -26,7 +27,7 @@ class Sample(NamedTuple):
         within: Their growth over the interval; the M-splines for an exact time; empty if right-censored.
     """
 
-    covariates: Floats
+    covariates: Floats2D
     weight: Floats
     exact: Bools
     before: Bands

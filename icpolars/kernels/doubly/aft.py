@@ -12,11 +12,12 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.matrices import Floats2D, Floats3D, Longs2D
 from icpolars.kernels.models.aft import MOST_SHAPE
 from icpolars.kernels.models.errors import GAMMA, log_probability
 from icpolars.kernels.models.gamma import NODES, WEIGHTS, Shape, Terms, shape_constants
 from icpolars.kernels.numerics.dense import mirror
-from icpolars.kernels.types import Bools, Floats, Longs
+from icpolars.kernels.types import Bools, Floats
 
 # The location, the scale, the error's family and its shape.
 Law = tuple[float, float, int, Shape]
@@ -116,15 +117,15 @@ def doubly_aft_chunks(
     start: int,
     stop: int,
     cancel: Bools,
-    chunks: Longs,
-    theta: Floats,
+    chunks: Longs2D,
+    theta: Floats2D,
     loglik: Floats,
-    gradient: Floats,
-    information: Floats,
-    scores: Floats,
-    x: Floats,
+    gradient: Floats2D,
+    information: Floats3D,
+    scores: Floats2D,
+    x: Floats2D,
     weight: Floats,
-    ends: Floats,
+    ends: Floats2D,
     family: int,
 ) -> None:
     """Sum over each chunk of rows. Its `theta` is beta, then the intercept and the log scale."""

@@ -22,6 +22,7 @@ from icpolars.kernels.doubly.partial import (
 )
 from icpolars.kernels.doubly.pieces import PSEUDO_EVENTS, pseudo_exposure
 from icpolars.kernels.doubly.study import Studies, Study, cumulative_hazard, relative_risk, study_of
+from icpolars.kernels.matrices import Floats3D, Floats4D
 from icpolars.kernels.numerics.dense import cholesky, mirror, solve_lower, solve_upper
 from icpolars.kernels.numerics.memory import empty_floats, empty_ints
 from icpolars.kernels.numerics.random import open_stream
@@ -126,8 +127,8 @@ def advance_chains(
     imputations: Longs,
     keys: Words,
     done: int,
-    theta: Floats,
-    information: Floats,
+    theta: Floats3D,
+    information: Floats4D,
 ) -> None:
     """Run the chains of the `chosen` studies on from iteration `done`.
 

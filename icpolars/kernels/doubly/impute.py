@@ -21,6 +21,7 @@ from icpolars.kernels.doubly.envelope import (
     piece_of,
     start_at,
 )
+from icpolars.kernels.matrices import Floats2D
 from icpolars.kernels.numerics.random import uniform
 from icpolars.kernels.types import Floats, Words
 
@@ -79,14 +80,14 @@ def _draw_starts(
 @kernel
 def impute(
     ends: Floats,
-    cells: Floats,
+    cells: Floats2D,
     power: float,
     risk: float,
     knots: Floats,
     cumulative: Floats,
     stream: Words,
-    table: Floats,
-    drawn: Floats,
+    table: Floats2D,
+    drawn: Floats2D,
     subjects: int,
     imputations: int,
 ) -> None:

@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.matrices import Longs2D
 from icpolars.kernels.numerics.sums import total
 from icpolars.kernels.types import Bools, Floats, Longs
 
@@ -191,7 +192,7 @@ def fit_lattices(
     start: int,
     stop: int,
     cancel: Bools,
-    rows: tuple[Longs, Longs, Floats],
+    rows: tuple[Longs, Longs2D, Floats],
     offsets: Longs,
     tol: float,
     max_iter: int,

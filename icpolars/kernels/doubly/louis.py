@@ -15,6 +15,7 @@ from icpolars.kernels.compile import kernel, summing_kernel
 from icpolars.kernels.doubly.envelope import AREA, LEVEL, envelop, new_table, piece_of, start_at
 from icpolars.kernels.doubly.pieces import PSEUDO_EVENTS, pseudo_exposure
 from icpolars.kernels.doubly.study import Studies, Study, cumulative_hazard, relative_risk, study_of
+from icpolars.kernels.matrices import Floats2D, Floats3D
 from icpolars.kernels.models.errors import decay
 from icpolars.kernels.numerics.dense import mirror
 from icpolars.kernels.types import Bools, Floats, Longs
@@ -211,12 +212,12 @@ def louis_of_studies(
     cancel: Bools,
     studies: Studies,
     chosen: Longs,
-    crude: Floats,
-    theta: Floats,
+    crude: Floats2D,
+    theta: Floats2D,
     loglik: Floats,
-    gradient: Floats,
-    observed: Floats,
-    complete: Floats,
+    gradient: Floats2D,
+    observed: Floats3D,
+    complete: Floats3D,
 ) -> None:
     """`crude` has a row of log hazards for each study; later arrays have one for each of `chosen`."""
     for task in range(start, stop):

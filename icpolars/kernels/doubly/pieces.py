@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.matrices import Floats2D
 from icpolars.kernels.types import Floats, Longs
 
 PSEUDO_EVENTS = 0.05  # In each piece, so that no hazard can reach 0 or infinity and stay there.
@@ -20,7 +21,7 @@ def pseudo_exposure(knots: Floats, piece: int) -> float:
 
 @kernel
 def lay_pieces(
-    offsets: Longs, marks: Floats, longest: Floats, pieces: Longs, knots: Floats, log_hazard: Floats
+    offsets: Longs, marks: Floats2D, longest: Floats, pieces: Longs, knots: Floats2D, log_hazard: Floats2D
 ) -> None:
     """Cut each study's durations into up to `pieces` with equal events, and one more to reach `longest`.
 

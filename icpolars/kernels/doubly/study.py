@@ -7,13 +7,14 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.matrices import Floats2D
 from icpolars.kernels.types import Floats, Longs
 
 # A study: its rows' ends, weights, covariates and start powers, then the start's cells, and the knots.
 Study = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
 # The same for all studies, with a padded row of knots each; then the offsets of the rows and of the cells,
 # and the numbers of pieces.
-Studies = tuple[Floats, Floats, Floats, Floats, Floats, Floats, Longs, Longs, Longs]
+Studies = tuple[Floats2D, Floats, Floats2D, Floats, Floats2D, Floats2D, Longs, Longs, Longs]
 
 
 @kernel

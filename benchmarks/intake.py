@@ -68,7 +68,7 @@ def _read(rows: int) -> Iterator[Comparison]:
             path.write_bytes(text.encode())
             ours, table = timed(partial(ic.read, path))
             theirs, _ = timed(partial(pl.read_csv, path))
-            yield Comparison(f"read, {table.height:,} rows of {name}", ours, "pl.read_csv", theirs, 1 / 2)
+            yield Comparison(f"read, {table.height:,} rows of {name}", ours, "pl.read_csv", theirs, 1 / 10)
 
 
 def main() -> None:

@@ -12,8 +12,10 @@ from icpolars.core.errors import InputError
 from icpolars.files.dates import are_iso, date_readings, may_be_dates, without_gaps
 from icpolars.files.numbers import (
     MISSING,
+    OTHER_FORMS,
     as_whole,
     first_values,
+    in_ascii,
     names_an_id,
     number_readings,
     without_words,
@@ -24,7 +26,9 @@ from icpolars.files.quick_dates import quick_dates
 Readings = dict[str, pl.Series]
 # How far a file's kind shows that the point in 1.234 is a decimal point. If "plausible", not beside 840.
 Points = Literal["sure", "likely", "plausible", "unknown"]
-BLANKS = " \t\r\n\u00a0"
+BLANKS = " \t\r\n\u00a0\u3000"
+_COMPOSED = "[\u00a0\u0300-\u036f]"
+_UNTIDY = f"^$|^[{BLANKS}]|[{BLANKS}]$|{_COMPOSED}"
 BOOLEANS = {"true": True, "false": False}
 _MARKS, _ORDERS = {".", ","}, {"dmy", "mdy", "ymd"}
 _SAMPLE = 50
@@ -35,29 +39,28 @@ def stripped(cells: pl.DataFrame) -> pl.DataFrame:
 
     Outer spaces go, no-break spaces become plain ones, and a letter and its accent become one character.
     """
-    text = pl.col(pl.String)
-    cells = cells.with_columns(text.str.strip_chars(BLANKS))
-    # Looking is quicker than rewriting, and most files have neither.
-    if any(column.any() for column in cells.select(text.str.contains("[\u00a0\u0300-\u036f]"))):
-        cells = cells.with_columns(text.str.replace_all("\u00a0", " ", literal=True).str.normalize("NFC"))
-    return empty_as_null(cells)
+    return pl.DataFrame(
+        {column.name: _stripped(unnamed(column)) if column.dtype == pl.String else column for column in cells}
+    )
 
 
-def empty_as_null(cells: pl.DataFrame) -> pl.DataFrame:
-    text = pl.col(pl.String)
-    if any(column.any() for column in cells.select(text == "")):
-        return cells.with_columns(pl.when(text != "").then(text))
-    return cells
+def _stripped(text: pl.Series) -> pl.Series:
+    # Looking is quicker than rewriting, and most files need none.
+    if not text.str.contains(_UNTIDY).any():
+        return text
+    text = text.str.strip_chars(BLANKS)
+    if text.str.contains(_COMPOSED).any():
+        text = text.str.replace_all("\u00a0", " ", literal=True).str.normalize("NFC")
+    return text.set((text == "").fill_null(False), None)
 
 
 def typed(table: pl.DataFrame, options: Options, points: Points) -> pl.DataFrame:
     """Give the stripped String columns of `table` their types."""
     as_text = options.text_columns(table.columns)
-    open_columns = [column for column in table if column.dtype == pl.String and column.name not in as_text]
+    open_columns = [column for column in table if column.name not in as_text]
     with ThreadPoolExecutor(pl.thread_pool_size()) as pool:
         found = list(pool.map(lambda column: _readings(column, options), open_columns))
-    marks = {"."} if pl.Float64 in table.dtypes else set(_MARKS)
-    orders = set(_ORDERS)
+    marks, orders = set(_MARKS), set(_ORDERS)
     for readings in found:
         for agreed, kind in [(marks, _MARKS), (orders, _ORDERS)]:
             if readings and readings.keys() <= kind:
@@ -76,6 +79,14 @@ def typed(table: pl.DataFrame, options: Options, points: Points) -> pl.DataFrame
 def _readings(column: pl.Series, options: Options) -> Readings:
     """The column under each decimal mark or order of dates that fits, or under "" if it needs neither."""
     cells = unnamed(column)
+    readings = _plain_readings(cells, column.name, options)
+    if readings or not cells.str.contains(OTHER_FORMS).any():
+        return readings
+    # Labels keep their own letters, since a column with no reading stays as it is.
+    return _plain_readings(in_ascii(cells), column.name, options)
+
+
+def _plain_readings(cells: pl.Series, name: str, options: Options) -> Readings:
     first = first_values(cells, _SAMPLE)
     sample = pl.Series([cell for cell in first if cell.lower() not in MISSING], dtype=pl.String)
     if not first:
@@ -94,12 +105,12 @@ def _readings(column: pl.Series, options: Options) -> Readings:
     looks_numeric = sample.str.contains(r"(?i)^[-+\u2212]?([0-9.,\s'\u2019]+(e[-+]?[0-9]+)?|inf|infinity|∞)$")
     if not compact and looks_numeric.all() and (numbers := number_readings(cells)):
         fractional = any(reading.dtype.is_float() for reading in numbers.values())
-        return {"": without_words(cells)} if fractional and names_an_id(column.name) else numbers
+        return {"": without_words(cells)} if fractional and names_an_id(name) else numbers
     if not compact and not may_be_dates(without_gaps(sample).drop_nulls()):
         return {}
     cells = without_gaps(cells)
     distinct = cells.drop_nulls().unique().sort()
-    if readings := date_readings(cells, distinct, column.name, options.date_order, options.first_year):
+    if readings := date_readings(cells, distinct, name, options.date_order, options.first_year):
         return readings
     if compact:
         return number_readings(cells)

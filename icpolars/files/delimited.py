@@ -7,7 +7,6 @@ import io
 import re
 from collections.abc import Iterator
 from itertools import islice
-from pathlib import Path
 
 import polars as pl
 
@@ -26,10 +25,9 @@ _HEAD_BYTES = 1 << 16
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?(?=[\r\n])')
 
 
-def read_delimited(content: Content, source: Path | bytes, options: Options) -> pl.DataFrame:
-    """Read text. `source` is what Polars can read the same bytes from."""
+def read_delimited(content: Content, options: Options) -> pl.DataFrame:
     if options.encoding is not None or not is_utf8(content[:_HEAD_BYTES]):
-        content = source = decode(content, options.encoding).encode()
+        content = decode(content, options.encoding).encode()
     head = content[:_HEAD_BYTES].decode("utf-8-sig", "ignore")
     whole = len(content) <= _HEAD_BYTES
     declared = _DECLARED_SEPARATOR.match(head)
@@ -40,7 +38,7 @@ def read_delimited(content: Content, source: Path | bytes, options: Options) -> 
     rows = [] if whole or options.skip_footer else _sample(head, separator, whole)
     if rows and rows[-1].line > (options.header_line or 1):
         header = find_header(rows, options.header_line)
-        cells = read_regular(content, source, separator, header, rows, options)
+        cells = read_regular(content, separator, header, rows)
     if cells is None:
         header, cells = _read_carefully(decode(content, None)[skipped:], separator, options)
     return typed(

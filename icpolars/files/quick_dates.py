@@ -1,4 +1,4 @@
-"""Long columns of ISO 8601 dates. Polars' own parsers are slower, and take forms that are not ISO."""
+"""Long columns of ISO 8601 dates. Polars' own parsers, left to themselves, take forms that are not ISO."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 
-import numpy as np
 import polars as pl
 
 from icpolars.files.dates import are_iso, dates_if_midnight, without_gaps
@@ -54,16 +53,5 @@ def _moments(cells: pl.Series, *, zoned: bool) -> pl.Series | None:
 
 def _dates(cells: pl.Series) -> pl.Series:
     """Null for each cell that is not a day written as YYYY-MM-DD."""
-    import pyarrow as pa
-
-    from icpolars.kernels.text.dates import NO_DAY, WORDS, read_days
-
-    days, done = np.empty(len(cells), np.int32), 0
-    for chunk in pa.chunked_array(cells).cast(pa.string_view()).chunks:
-        views = np.frombuffer(memoryview(chunk.buffers()[1]).toreadonly(), np.int32)
-        read_days(views[WORDS * chunk.offset :], days[done : done + len(chunk)])
-        done += len(chunk)
-    # The view of a null may still hold text.
-    sound = (days != NO_DAY) & cells.is_not_null().to_numpy() if cells.has_nulls() else days != NO_DAY
-    buffers = [pa.py_buffer(part) for part in (np.packbits(sound, bitorder="little"), days)]
-    return pl.Series(pa.Array.from_buffers(pa.date32(), len(days), buffers))
+    whole = cells.str.contains("^[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}$")
+    return pl.select(pl.when(whole).then(cells.str.to_date("%Y-%m-%d", strict=False))).to_series()

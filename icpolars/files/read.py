@@ -118,7 +118,7 @@ def _read(path: Path, options: Options, given: set[str]) -> pl.DataFrame:
         raise InputError(f"`{name}` does not apply to {kind} files. Leave it out.")
     source = path.absolute() if isinstance(content, mmap.mmap) else content
     if kind == "text":
-        return read_delimited(content, source, options)
+        return read_delimited(content, options)
     if kind == "Excel":
         return read_excel(bytes(content), options)
     if kind in _OPTIONS_OF:

@@ -20,4 +20,5 @@ def read(tmp_path):
 def small_head(monkeypatch):
     """Makes a file of a few hundred bytes take the way of a large one."""
     monkeypatch.setattr("icpolars.files.delimited._HEAD_BYTES", 400)
+    monkeypatch.setattr("icpolars.files.regular._BLOCK_BYTES", 560)
     monkeypatch.setattr("icpolars.files.quick_dates._MANY_ROWS", 1)

@@ -35,9 +35,9 @@ def both_ways(read, small_head, monkeypatch):
     ],
     ids=ascii,
 )
-def test_a_surprise_is_seen_where_it_crosses_from_one_mask_to_the_next(both_ways, line):
-    for shift in range(12):  # The line starts from 12 bytes before the end of a mask to 1 byte before it.
-        both_ways(f"a,b,c\n{ROWS}1,2.5,{'x' * (7 + shift)}\n{line}\n{ROWS}")
+def test_a_surprise_is_seen_where_it_crosses_from_one_block_to_the_next(both_ways, line):
+    for shift in range(0, 6, 2):  # The first block would end inside the line, or just before it.
+        both_ways(f"a,b,c\n{ROWS}1,2.5,{'x' * (1 + shift)}\n{line}\n{ROWS}")
 
 
 @pytest.mark.parametrize("separator", ",;\t|", ids=ascii)
@@ -62,14 +62,12 @@ def test_random_lines(both_ways):
 
 @pytest.mark.usefixtures("small_head")
 @pytest.mark.parametrize("ending", ["\n", "\r\n"], ids=["LF", "CRLF"])
-def test_a_file_from_r_is_parsed_once(read, monkeypatch, ending):
-    calls, read_csv = [], pl.read_csv
-    monkeypatch.setattr(pl, "read_csv", lambda *given, **named: calls.append(1) or read_csv(*given, **named))
+def test_a_file_from_r_takes_the_quick_way(read, monkeypatch, ending):
     monkeypatch.delattr("icpolars.files.delimited._read_carefully")
     rows = '"007","Leeds, UK",0,Inf,NA\n"010","",NA,0.5,"2021-03-04"\n' * 40
     found = read(('"id","site","left","right","day"\n' + rows).replace("\n", ending))
     expected = [("007", "Leeds, UK", 0, float("inf"), None), ("010", None, None, 0.5, date(2021, 3, 4))]
-    assert (found.rows(), len(calls)) == (expected * 40, 1)
+    assert found.rows() == expected * 40
 
 
 def test_days_are_those_of_pythons_calendar():

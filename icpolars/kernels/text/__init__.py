@@ -1,1 +1,0 @@
-"""Looking through the bytes of a text file."""

@@ -20,9 +20,11 @@ from icpolars.core.arguments import (
     Kind,
     alternatives,
     check_argument,
+    snapshot,
 )
 from icpolars.core.columns import get_columns
-from icpolars.core.errors import CallError, InputError, NoRowsError, suggest
+from icpolars.core.errors import CallError, InputError, NoRowsError
+from icpolars.core.hints import hint_for
 from icpolars.core.notes import warn_of_notes
 from icpolars.core.progress import showing_progress
 
@@ -30,10 +32,6 @@ P = ParamSpec("P")
 R = TypeVar("R")
 Arguments = dict[str, Any]
 Schema = Mapping[str, Any]
-_NOT_OFFERED = {
-    "entry": " Its method does not allow for late entry. The curves, `rmst_test` and `cox` do.",
-    "horizon": " Its method does not allow for right truncation. The curves and `rmst_test` do.",
-}
 
 
 def refuse_clash(giver: str, theirs: Collection[str], ours: Collection[str]) -> None:
@@ -107,8 +105,7 @@ class Declared(Generic[P, R]):
         parameters = self.signature.parameters
         for name in kwargs:
             if name not in parameters:
-                hint = _NOT_OFFERED.get(name) or suggest(name, parameters)
-                raise CallError(f"`{self.name}` has no argument `{name}`.{hint}")
+                raise CallError(f"`{self.name}` has no argument `{name}`.{hint_for(name, parameters)}")
         try:
             bound = self.signature.bind(*args, **kwargs)
         except TypeError as error:
@@ -117,7 +114,7 @@ class Declared(Generic[P, R]):
         for name, value in bound.arguments.items():
             check_argument(name, value, parameters[name].annotation)
         bound.apply_defaults()
-        return dict(bound.arguments)
+        return {name: snapshot(value) for name, value in bound.arguments.items()}
 
     def compute(self, frame: pl.DataFrame, arguments: Arguments) -> R:
         """Run the function on bound arguments. Notes are left for the door to warn of."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from numbers import Integral, Real
@@ -14,6 +14,8 @@ import numpy as np
 import polars as pl
 
 from icpolars.core.errors import InputError, suggest
+
+MOST_VALUES = 1_000_000  # In one argument, such as `times`.
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,8 @@ def alternatives(hint: Any) -> Iterator[Any]:
 def check_argument(name: str, value: Any, hint: Any) -> None:
     """Raise an `InputError` unless `value` is what the annotation `hint` allows."""
     kinds = [_as_kind(member) for member in alternatives(hint)]
+    if isinstance(value, list | tuple | range | np.ndarray | pl.Series) and _is_too_long(value):
+        raise InputError(f"`{name}` takes {MOST_VALUES:,} values at most. Give fewer in each call.")
     if any(kind.accepts(value) for kind in kinds):
         return
     words = [word for member in alternatives(hint) for word in get_args(member) if isinstance(word, str)]
@@ -147,6 +151,22 @@ def check_argument(name: str, value: Any, hint: Any) -> None:
         f"`{name}` must be {' or '.join(kind.description for kind in kinds)}, not {shown}."
         + suggest(value, words)
     )
+
+
+def _is_too_long(values: Any) -> bool:
+    # A range can be longer than `len` can say.
+    return values.size > MOST_VALUES if isinstance(values, np.ndarray) else len(values[MOST_VALUES:][:1]) > 0
+
+
+def snapshot(value: Any) -> Any:
+    """An argument as it is now. A lazy call or a fit reads it later, when the user may have changed it."""
+    if isinstance(value, pl.Series | pl.DataFrame):
+        return value.clone()
+    if type(value) in (list, tuple):
+        return type(value)(map(snapshot, value))
+    if isinstance(value, Mapping):
+        return {key: snapshot(item) for key, item in value.items()}
+    return value.copy() if isinstance(value, np.ndarray | list) else value
 
 
 def _as_kind(hint: Any) -> Kind:

@@ -3,32 +3,56 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import polars as pl
 
 from icpolars.core.arguments import Column, Columns
 from icpolars.core.errors import InputError, suggest
+from icpolars.core.hints import FROM_STATUS
 
 _MOST_NAMES_SHOWN = 12
+# A gap between two digits is kept: `dose_1_0` is not `dose_10`.
+_GAP = re.compile(r"(?<=[^\W\d_])[\s_.-]+(?=[^\W_])|(?<=\d)[\s_.-]+(?=[^\W\d_])")
+_STATUS_NAMES = {"status", "event", "cnsr", "censor", "censored", "cens", "observed", "delta"}
 
 
-def find_name(name: str, available: Sequence[str], argument: str) -> str:
-    """The column called `name`, or else the only one that is, ignoring case and outer spaces."""
+def _without_case(name: str) -> str:
+    return name.strip().casefold()
+
+
+def plain_name(name: str) -> str:
+    """What `Visit Date`, `visit_date` and `Visit.Date` have in common."""
+    return _GAP.sub("", _without_case(unicodedata.normalize("NFKC", name)))
+
+
+def find_name(
+    name: str, available: Sequence[str], argument: str, *, opening: str = "", remedy: str | None = None
+) -> str:
+    """The column called `name`, or else the only one that is, but for case and the gaps between words.
+
+    If there is none, the error starts with `opening`, and ends with `remedy` in place of the usual one.
+    """
     if name in available:
         return name
-    alike = [other for other in available if other.strip().casefold() == name.strip().casefold()]
-    if len(alike) == 1:
-        return alike[0]
-    if alike:
-        raise InputError(f"`{argument}`: the name {name!r} fits each of {alike}. Spell it as one of them.")
+    blamed = f"{opening}`{argument}`"
+    for folded in (_without_case, plain_name):
+        alike = [other for other in available if folded(other) == folded(name)]
+        if len(alike) == 1:
+            return alike[0]
+        if alike:
+            raise InputError(f"{blamed}: the name {name!r} fits each of {alike}. Spell it as one of them.")
     if argument in ("origin", "cutoff") and re.fullmatch(r"\d{4}-\d\d-\d\d", name):
-        raise InputError(f"`{argument}`: there is no column {name!r}. For one date, give a `datetime.date`.")
+        raise InputError(f"{blamed}: there is no column {name!r}. For one date, give a `datetime.date`.")
     shown = ", ".join(map(repr, available[:_MOST_NAMES_SHOWN]))
     more = ", ..." if len(available) > _MOST_NAMES_SHOWN else ""
+    ending = f". {remedy}" if remedy else f"; name one with `{argument}=`."
+    if argument in ("left", "right") and _STATUS_NAMES.intersection(map(plain_name, available)):
+        ending += f" {FROM_STATUS}"
     raise InputError(
-        f"`{argument}`: there is no column {name!r}.{suggest(name, available)} "
-        f"The columns are {shown}{more}; name one with `{argument}=`."
+        f"{blamed}: there is no column {name!r}.{suggest(name, available)} "
+        f"The columns are {shown}{more}{ending}"
     )
 
 

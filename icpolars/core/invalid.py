@@ -97,14 +97,21 @@ class InvalidRows:
                 missing = values.is_nan().fill_null(True) if column.dtype.is_float() else values.is_null()
                 self.add(missing, f"`{argument}` is missing", [column], "Fill in the missing values.")
 
+    def refuse(self, opening: str = "", remedy: str = "") -> None:
+        """Raise if any row is invalid, with `opening` before the faults and `remedy` after them."""
+        if self._faults:
+            raise InputError(f"{opening}{self._described()} {remedy}".rstrip())
+
+    def _described(self) -> str:
+        return "\n".join(fault.describe(_parts.get()) for fault in self._faults)
+
     def settle(self, on_invalid: str) -> Bools | None:
         """Raise, or warn and return which rows to keep. None means that every row is valid."""
+        if on_invalid == "raise":
+            self.refuse(remedy="Or leave such rows out with on_invalid='drop'.")
         if not self._faults:
             return None
-        parts = _parts.get()
-        described = "\n".join(fault.describe(parts) for fault in self._faults)
-        if on_invalid == "raise":
-            raise InputError(f"{described} Or leave such rows out with on_invalid='drop'.")
+        parts, described = _parts.get(), self._described()
         keep = ~np.logical_or.reduce([fault.rows for fault in self._faults])
         dropped = len(keep) - int(keep.sum())
         if parts:

@@ -12,7 +12,7 @@ from polars.io.plugins import register_io_source
 
 from icpolars.core.analysis import Analysis, Arguments, Declared
 from icpolars.core.arguments import COLUMN, FORMULA
-from icpolars.core.columns import as_list, get_columns
+from icpolars.core.columns import as_list, get_columns, plain_name
 from icpolars.core.errors import NoRowsError
 from icpolars.core.invalid import in_parts
 from icpolars.core.progress import Progress, showing_progress
@@ -25,8 +25,8 @@ def needed_names(declared: Declared[..., Any], schema: pl.Schema, arguments: Arg
     for argument, columns in _given_columns(declared, arguments).items():
         if declared.column_arguments[argument] is FORMULA and isinstance(arguments[argument], str):
             # Parsing would load formulaic. A column that the text does not hold is surely not needed.
-            text = arguments[argument].casefold()
-            names.update(name for name in schema if name.strip().casefold() in text or "." in text)
+            text = plain_name(arguments[argument])
+            names.update(name for name in schema if plain_name(name) in text or "." in arguments[argument])
             continue
         for column in columns:
             found = get_columns(empty, **{argument: column}).columns

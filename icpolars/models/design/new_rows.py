@@ -7,7 +7,7 @@ from dataclasses import replace
 import polars as pl
 
 from icpolars.core.arguments import Column
-from icpolars.core.columns import as_list, get_column, get_columns, unnamed
+from icpolars.core.columns import as_list, find_name, get_columns, unnamed
 from icpolars.core.errors import InputError
 from icpolars.core.groups import cast_intact
 from icpolars.core.invalid import show
@@ -23,12 +23,7 @@ def read_new_rows(data: ModelData, new: pl.DataFrame) -> tuple[pl.DataFrame, pl.
     _refuse_computed_keys(data, new)
     columns = {name: _carry(each, data.frame, new, "formula")[0] for name, each in covariates.columns.items()}
     strata = [one for each in as_list(data.strata_columns) for one in _carry(each, data.frame, new, "strata")]
-    try:
-        return replace(covariates, columns=columns).read(new), get_columns(new, strata=strata)
-    except InputError as error:
-        if (problem := str(error).rpartition("; name one with")[0]) == "":
-            raise
-        raise InputError(f"In `new`, {problem}. Add it: `new` needs every covariate and stratum.") from None
+    return replace(covariates, columns=columns).read(new), get_columns(new, strata=strata)
 
 
 def refuse_dependent_terms(data: ModelData) -> None:
@@ -60,19 +55,24 @@ def _refusal(term: str) -> InputError:
 def _carry(column: Column, fitted: pl.DataFrame, new: pl.DataFrame, argument: str) -> list[Column]:
     """A name as it is. An expression becomes its values, from the columns and dtypes of the fit."""
     if isinstance(column, str):
-        return [column]
+        return [_name_in(new, column, argument)]
     meta, schema = column.meta, fitted.schema
     one_each = meta.is_length_preserving(schema=schema) or meta.is_scalar(schema=schema)
     term = get_columns(fitted.clear(), **{argument: column}).columns[0]
     if not (one_each and meta.is_row_separable(schema=schema)):
         raise _refusal(term)
     names = _inputs(column, fitted)
-    inputs = pl.DataFrame({name: _like(get_column(new, name, argument), schema[name]) for name in names})
+    inputs = pl.DataFrame({name: _like(new[_name_in(new, name, argument)], schema[name]) for name in names})
     if _inputs(column, inputs) != names:
         raise InputError(
             f"The term {term!r} would pick other columns from `new`. Name its columns in the fit."
         )
     return [pl.lit(values) for values in get_columns(inputs if names else new, **{argument: column})]
+
+
+def _name_in(new: pl.DataFrame, name: str, argument: str) -> str:
+    remedy = "Add it: `new` needs every covariate and stratum."
+    return find_name(name, new.columns, argument, opening="In `new`, ", remedy=remedy)
 
 
 def _inputs(expression: pl.Expr, frame: pl.DataFrame) -> list[str]:

@@ -8,7 +8,7 @@ import math
 import os
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from datetime import date, time
 from pathlib import Path
 from typing import Any
@@ -21,12 +21,12 @@ _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_LETTERS = 1_048_575, 16_384, 32_767
 _EXACT_IN_EXCEL = 10**15
 
 
-def check_output(path: str | os.PathLike[str]) -> None:
-    """Raise if `write` could not write here, so that nobody waits for a query in vain."""
-    target = Path(path).expanduser()
-    if (suffix := _suffix(target)) not in _WRITERS:
+def check_output(path: str | os.PathLike[str], endings: Collection[str] = ()) -> str:
+    """The name's ending, one of `endings` or else a table's. Raises now if the file could not be written."""
+    target, endings = Path(path).expanduser(), endings or _WRITERS
+    if (suffix := _suffix(target)) not in endings:
         raise InputError(
-            f"{target}: the name must end in one of {', '.join(_WRITERS)}.{suggest(suffix, _WRITERS)}"
+            f"{target}: the name must end in one of {', '.join(endings)}.{suggest(suffix, endings)}"
         )
     folder = target.resolve().parent
     if not folder.is_dir():
@@ -37,17 +37,23 @@ def check_output(path: str | os.PathLike[str]) -> None:
         raise InputError(f"{target}: you may not write there.")
     if suffix == ".xlsx":
         import_extra("xlsxwriter", "excel", "Writing Excel files")
+    return suffix
 
 
 def write(frame: pl.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write CSV, TSV, Parquet, JSON or Excel, as the name's ending says."""
-    check_output(path)
+    writer = _WRITERS[check_output(path)]
+    write_whole(path, lambda draft: writer(frame, draft))
+
+
+def write_whole(path: str | os.PathLike[str], writer: Callable[[Path], object]) -> None:
+    """Have `writer` fill a draft beside `path`, which then takes its place."""
     named = Path(path).expanduser()
     target = named.resolve()
     try:
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".icpolars-") as folder:
             draft = Path(folder, target.name)
-            _WRITERS[_suffix(named)](frame, draft)
+            writer(draft)
             if target.exists():
                 shutil.copymode(target, draft)
             draft.replace(target)

@@ -12,7 +12,7 @@ import icpolars as ic
 from icpolars.core.errors import InputError
 
 # The arguments of `ic.read`: how a flag's text is converted, and its help.
-_READING: dict[str, tuple[Any, str]] = {
+READING: dict[str, tuple[Any, str]] = {
     "sheet": (
         lambda text: int(text) if text.isdecimal() else text,
         "an Excel sheet's name, or its number from 1",
@@ -28,7 +28,7 @@ _READING: dict[str, tuple[Any, str]] = {
 }
 
 
-def _flag(argument: str) -> str:
+def flag(argument: str) -> str:
     return "--" + argument.replace("_", "-")
 
 
@@ -37,7 +37,7 @@ class _ForLatestTable(argparse.Action):
         self, parser: argparse.ArgumentParser, options: argparse.Namespace, value: Any, _: Any = None
     ) -> None:
         if not options.table:
-            parser.error(f"{_flag(self.dest)} must follow the --table that it is for")
+            parser.error(f"{flag(self.dest)} must follow the --table that it is for")
         options.table[-1][1][self.dest] = value
 
 
@@ -53,8 +53,18 @@ def add_flags(command: argparse.ArgumentParser) -> None:
         metavar="NAME=FILE",
         help="read a CSV, Parquet, Arrow, Excel, SAS or Stata file as a table; may be repeated",
     )
-    for argument, (convert, help_text) in _READING.items():
-        group.add_argument(_flag(argument), action=_ForLatestTable, type=convert, help=help_text)
+    for argument, (convert, help_text) in READING.items():
+        group.add_argument(flag(argument), action=_ForLatestTable, type=convert, help=help_text)
+
+
+def read_file(path: str, reading: dict[str, Any], after: str) -> pl.DataFrame:
+    """`ic.read`, with errors that name the flags, which go `after` something on the command line."""
+    try:
+        return ic.read(path, **reading)
+    except InputError as error:
+        flags = [flag(name) for name in READING if re.search(rf"`{name}`|\b{name}=", str(error))]
+        hint = f" Here that is {' or '.join(flags)}, after {after}." if flags else ""
+        raise InputError(f"{error}{hint}") from None
 
 
 def read_tables(options: argparse.Namespace) -> dict[str, pl.DataFrame]:
@@ -65,10 +75,5 @@ def read_tables(options: argparse.Namespace) -> dict[str, pl.DataFrame]:
             raise InputError(f"--table takes NAME=FILE, such as pfs=trial.csv, not {given!r}.")
         if name.casefold() in tables:
             raise InputError(f"--table gives the name {name!r} twice.")
-        try:
-            tables[name.casefold()] = ic.read(path, **reading)
-        except InputError as error:
-            flags = [_flag(name) for name in _READING if re.search(rf"`{name}`|\b{name}=", str(error))]
-            hint = f" Here that is {' or '.join(flags)}, after --table." if flags else ""
-            raise InputError(f"{error}{hint}") from None
+        tables[name.casefold()] = read_file(path, reading, "--table")
     return tables

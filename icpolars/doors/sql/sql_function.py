@@ -16,6 +16,7 @@ from typing import Any
 import polars as pl
 
 from icpolars.core.arguments import COLUMN, FORMULA
+from icpolars.core.unstated import Unstated
 from icpolars.doors.offers import Offer
 
 PLACE = "place"  # In a result with a row for each input row: which one, from 1.
@@ -78,7 +79,8 @@ class SqlFunction:
             if name in declared.positional and (kind is not FORMULA or default is Parameter.empty):
                 defaults[name] = Parameter.empty
             elif name not in self.grouped:
-                defaults[name] = None if kind or default is Parameter.empty else default
+                absent = kind or default is Parameter.empty or isinstance(default, Unstated)
+                defaults[name] = None if absent else default
         return defaults
 
     @property

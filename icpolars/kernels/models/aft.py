@@ -7,10 +7,11 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.matrices import Floats2D, Floats3D, Longs2D
 from icpolars.kernels.models.errors import log_probability
 from icpolars.kernels.models.gamma import shape_constants
 from icpolars.kernels.numerics.dense import mirror
-from icpolars.kernels.types import Bools, Floats, Longs
+from icpolars.kernels.types import Bools, Floats
 
 MOST_SHAPE = 20.0
 
@@ -20,13 +21,13 @@ def aft_chunks(
     start: int,
     stop: int,
     cancel: Bools,
-    chunks: Longs,
-    theta: Floats,
+    chunks: Longs2D,
+    theta: Floats2D,
     loglik: Floats,
-    gradient: Floats,
-    information: Floats,
-    scores: Floats,
-    x: Floats,
+    gradient: Floats2D,
+    information: Floats3D,
+    scores: Floats2D,
+    x: Floats2D,
     weight: Floats,
     log_left: Floats,
     log_right: Floats,

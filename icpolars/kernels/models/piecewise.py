@@ -7,9 +7,10 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.matrices import Floats2D, Floats3D, Longs2D
 from icpolars.kernels.models.errors import decay
 from icpolars.kernels.numerics.dense import mirror
-from icpolars.kernels.types import Bools, Floats, Longs
+from icpolars.kernels.types import Bools, Floats
 
 
 @kernel
@@ -17,18 +18,18 @@ def piecewise_chunks(
     start: int,
     stop: int,
     cancel: Bools,
-    chunks: Longs,
-    theta: Floats,
+    chunks: Longs2D,
+    theta: Floats2D,
     loglik: Floats,
-    gradient: Floats,
-    information: Floats,
-    scores: Floats,
-    x: Floats,
+    gradient: Floats2D,
+    information: Floats3D,
+    scores: Floats2D,
+    x: Floats2D,
     weight: Floats,
     left: Floats,
     right: Floats,
     entry: Floats,
-    edges: Floats,
+    edges: Floats2D,
 ) -> None:
     """Sum over each chunk of rows. Its `theta` is beta, then a log rate for each piece.
 

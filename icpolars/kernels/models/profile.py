@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.matrices import Floats2D, Floats3D, Longs2D
 from icpolars.kernels.models.baseline import maximise_baseline
 from icpolars.kernels.models.chain_solver import (
     Network,
@@ -22,10 +23,10 @@ from icpolars.kernels.numerics.sums import dot
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
 # Where each chain's points start, and its spans; the parts of a `Chain`, for all chains; the design.
-Layout = tuple[Longs, Longs, Chain, Floats]
+Layout = tuple[Longs, Longs, Chain, Floats2D]
 # For each chain, the coefficients at which it was last maximised, and its Kuhn-Tucker error. For each point:
 # its jump, the cumulative hazard after it, and the derivatives of that in the coefficients.
-State = tuple[Floats, Floats, Floats, Floats, Floats]
+State = tuple[Floats2D, Floats, Floats, Floats, Floats2D]
 
 TOLERANCE = 1e-8
 
@@ -166,14 +167,14 @@ def profile_studies(
     start: int,
     stop: int,
     cancel: Bools,
-    chains: Longs,
-    beta: Floats,
+    chains: Longs2D,
+    beta: Floats2D,
     layout: Layout,
     state: State,
     loglik: Floats,
-    gradient: Floats,
-    information: Floats,
-    scores: Floats,
+    gradient: Floats2D,
+    information: Floats3D,
+    scores: Floats2D,
 ) -> None:
     """Task t covers the chains from `chains[t, 0]` to `chains[t, 1]`, at the coefficients `beta[t]`."""
     width = beta.shape[1]

@@ -8,6 +8,7 @@ import numpy as np
 
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.intervals.ends import ROUNDING
+from icpolars.kernels.matrices import Bools2D, Floats2D
 from icpolars.kernels.numerics.dense import cholesky
 from icpolars.kernels.types import Bools, Floats, Longs
 
@@ -50,12 +51,12 @@ def standardise_studies(
     cancel: Bools,
     first_block: Longs,
     offsets: Longs,
-    x: Floats,
+    x: Floats2D,
     weight: Floats,
-    z: Floats,
-    centre: Floats,
-    scale: Floats,
-    kept: Bools,
+    z: Floats2D,
+    centre: Floats2D,
+    scale: Floats2D,
+    kept: Bools2D,
 ) -> None:
     """Centre within blocks of rows and scale within studies. A column that is not `kept` is zeroed."""
     width = x.shape[1]

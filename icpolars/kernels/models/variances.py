@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.matrices import Floats2D
 from icpolars.kernels.models.chain_solver import solve_network
 from icpolars.kernels.models.jumps import Chain, differentiate, node_levels, row_terms
 from icpolars.kernels.models.profile import Layout, State, open_chain, support_network
@@ -65,9 +66,9 @@ def level_variances(
     layout: Layout,
     state: State,
     cluster: Ints,
-    efficient: Floats,
+    efficient: Floats2D,
     variance: Floats,
-    mixed: Floats,
+    mixed: Floats2D,
 ) -> None:
     """Fill `variance` for the cumulative hazard after each of some points.
 

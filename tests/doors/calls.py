@@ -11,6 +11,7 @@ CALLS = {
     "turnbull": {},
     "interval_map": {"by": "arm"},
     "from_visits": {"time": "day", "event": "seen"},
+    "impute": {"at": "midpoint"},
     "npmle": {},
     "summary": {"closed": "both"},
     "survival": {"times": [100.0, 200.0], "resamples": 50, "seed": 3},
@@ -82,4 +83,5 @@ def in_sql(name, connection, frame, **extra):
     if function.offer.rows != "one":
         table = table.explode("result")
     table = table.unnest("result")
-    return table.sort("keep").drop("left", "right", "keep") if function.offer.rows == "input" else table
+    unchanged = {"left", "right", "keep"} - set(function.fields)
+    return table.sort("keep").drop(unchanged) if function.offer.rows == "input" else table

@@ -25,6 +25,7 @@ from icpolars.ranks.logrank import logrank
 from icpolars.ranks.pairwise import pairwise
 from icpolars.ranks.permutation import permutation_test
 from icpolars.ranks.scores import scores
+from icpolars.trials.impute import impute
 from icpolars.trials.visits import from_visits
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ class Namespace(Holder[Frame]):
     """Analyses of interval-censored data. A DataFrame gives DataFrames, and a LazyFrame LazyFrames."""
 
     from_visits = Table(from_visits)
+    impute = Table(impute)
     turnbull = Table(turnbull)
     interval_map = Table(interval_map)
 

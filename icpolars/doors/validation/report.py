@@ -6,10 +6,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from icpolars.core.errors import counted
-from icpolars.doors.validation import algebra, curves, models, ranks
+from icpolars.doors.validation import algebra, curves, models, partial, ranks
 from icpolars.doors.validation.checks import Check, Data
 
-_SECTIONS = {"Worked out by algebra": algebra, "Curves": curves, "Rank tests": ranks, "Regression": models}
+_SECTIONS = {
+    "Worked out by algebra": algebra,
+    "Curves": curves,
+    "Rank tests": ranks,
+    "Regression": models,
+    "Partial likelihood": partial,
+}
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from icpolars.core.arguments import Column, Columns, Count, Formula, Fraction, I
 from icpolars.core.errors import InputError
 from icpolars.core.notes import notes_where
 from icpolars.intervals.turnbull import BOUNDS
+from icpolars.models.cox.partial import Ties, partial_cox
 from icpolars.models.cox.profile import Profile
 from icpolars.models.cox.profile_curves import ProfileCurves
 from icpolars.models.design.model_data import ModelData, prepare
@@ -47,6 +48,8 @@ def cox(
     over: Columns | None = None,
     entry: Column | None = None,
     cluster: Columns | None = None,
+    likelihood: Literal["full", "partial"] = "full",
+    ties: Ties | None = None,
     se: StandardErrors = "profile",
     resamples: Count | None = None,
     seed: Whole = 0,
@@ -62,6 +65,9 @@ def cox(
         formula: A right-hand side such as `"arm * age"`, or a list of columns.
         strata: Blocks with a baseline of their own.
         cluster: Columns that mark dependent rows, for robust standard errors.
+        likelihood: `"full"`, for any intervals, or `"partial"`: Cox's (1972) partial likelihood, as in R's
+            `coxph`, for exact and right-censored rows alone.
+        ties: For the partial likelihood: `"efron"`, the default, or `"breslow"`.
         se: `"profile"`, from the curvature of the profile likelihood, or `"bootstrap"`, which resamples
             subjects, or clusters if there are any.
         resamples: For the bootstrap; 200 by default.
@@ -75,7 +81,13 @@ def cox(
         >>> fit.ratios.select(pl.col("ratio", "conf_low", "conf_high").round(2)).row(0)
         (2.22, 1.26, 3.92)
     """
+    if ties is not None and likelihood != "partial":
+        raise InputError(
+            "`ties` applies only to likelihood='partial'. The full likelihood needs no rule for ties."
+        )
     data = prepare(frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster)
+    if likelihood == "partial":
+        return partial_cox(data, ties or "efron", _resamples(data, se, resamples, seed), seed, confidence)
     return _fit(data, False, se, resamples, seed, confidence)
 
 
@@ -125,7 +137,8 @@ def profile_problem(data: ModelData, is_odds: bool) -> Problem:
     return Problem(data, standard, profile, start, standard.kept, start + 1, vital, data.notes)
 
 
-def _fit(data: ModelData, is_odds: bool, se: str, resamples: int | None, seed: int, confidence: float) -> Fit:
+def _resamples(data: ModelData, se: str, resamples: int | None, seed: int) -> int:
+    """The checked number of bootstrap resamples, or 0 without a bootstrap."""
     if se != "bootstrap" and (resamples is not None or seed):
         raise InputError("`resamples` and `seed` apply only to se='bootstrap'.")
     resamples, count = resamples or RESAMPLES, len(data.studies)
@@ -133,6 +146,11 @@ def _fit(data: ModelData, is_odds: bool, se: str, resamples: int | None, seed: i
         raise InputError(
             f"`resamples` must be 2 or more, and at most {_MOST_DRAWS:,} over all studies' terms."
         )
+    return resamples if se == "bootstrap" else 0
+
+
+def _fit(data: ModelData, is_odds: bool, se: str, resamples: int | None, seed: int, confidence: float) -> Fit:
+    resamples, count = _resamples(data, se, resamples, seed), len(data.studies)
     estimates, notes = estimate(profile_problem(data, is_odds)), [data.thin_strata]
     if se == "bootstrap":
         estimates, failures = bootstrap(estimates, partial(profile_problem, is_odds=is_odds), resamples, seed)

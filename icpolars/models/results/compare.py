@@ -16,6 +16,9 @@ from icpolars.models.fitting.standardise import standardise
 from icpolars.models.fitting.tables import chi_square_tail, with_nulls
 from icpolars.models.results.fit import Fit
 
+_PARTIAL = ("efron", "breslow")  # The families of Cox's partial likelihood.
+_FREE_BASELINE = ("cox", "odds", *_PARTIAL)
+
 
 def compare(small: Fit, large: Fit) -> pl.DataFrame:
     """The likelihood-ratio test of a model against a larger one that contains it.
@@ -73,6 +76,11 @@ def compare(small: Fit, large: Fit) -> pl.DataFrame:
 
 def _check_nested(small: Fit, large: Fit) -> None:
     inner, outer = small._data, large._data
+    if small._family != large._family and {small._family[0], large._family[0]} & set(_PARTIAL):
+        raise InputError(
+            "A partial likelihood can be compared only with another that has the same `ties`, never with a "
+            "full likelihood. Give both fits the same `likelihood` and `ties`."
+        )
     if large._family[0] not in small._family:
         raise InputError(
             f"The {small._family[0]} model is not a special case of the {large._family[0]} model. "
@@ -82,7 +90,7 @@ def _check_nested(small: Fit, large: Fit) -> None:
     holder = np.zeros(len(outer.strata), np.int64)
     holder[outer.strata.of_row] = inner.strata.of_row[place]
     refines = np.array_equal(holder[outer.strata.of_row], inner.strata.of_row[place])
-    if not refines or (large._family[0] in ("cox", "odds") and len(outer.strata) > len(inner.strata)):
+    if not refines or (large._family[0] in _FREE_BASELINE and len(outer.strata) > len(inner.strata)):
         raise InputError("The fits have different `strata`, so no likelihood-ratio test compares them.")
     coarse, fine = (getattr(fit._predictor, "edges", None) for fit in (small, large))
     if coarse is not None and fine is not None:
@@ -90,7 +98,7 @@ def _check_nested(small: Fit, large: Fit) -> None:
         if not shared.all():
             raise InputError("The larger fit lacks some of the smaller's `breaks`, so they are not nested.")
     both = replace(outer, x=frozen(np.column_stack([outer.x, inner.x[place]])))
-    has_baselines = large._family[0] in ("cox", "odds", "piecewise")
+    has_baselines = large._family[0] in (*_FREE_BASELINE, "piecewise")
     beyond = standardise(both, within_strata=has_baselines).kept[:, outer.x.shape[1] :]
     for study, slot in np.argwhere(beyond)[:1]:
         term = inner.design.terms.filter(study=study, slot=slot)["term"][0]

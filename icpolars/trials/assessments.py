@@ -19,6 +19,7 @@ from icpolars.kernels.types import Bools
 from icpolars.trials.spans import (
     CUTOFF,
     DEATH,
+    LAST_ALIVE,
     ORIGIN,
     TIME,
     Span,
@@ -41,7 +42,7 @@ class Assessments:
 
     Attributes:
         labels: For each subject in order, the user's keys and kept columns.
-        subjects: For each subject, the `ORIGIN`, `DEATH` and `CUTOFF` columns.
+        subjects: For each subject, the `ORIGIN`, `DEATH`, `LAST_ALIVE` and `CUTOFF` columns.
         rows: For each visit, `subject` (a place in `subjects`), those columns again, the `TIME` columns
             and a Boolean for each flag.
         unit: One day on the clock of these columns.
@@ -108,8 +109,13 @@ def check_visits(
     times: dict[Span, Column | date | float | None],
     flags: dict[str, Column],
     on_invalid: str,
+    *,
+    exits: bool,
 ) -> Assessments:
-    """Read the columns that `times` and `flags` name, then raise for or drop the invalid subjects."""
+    """Read the columns that `times` and `flags` name, then raise for or drop the invalid subjects.
+
+    With `exits`, the time from the origin to a death has to be one number.
+    """
     invalid = _InvalidSubjects(pl.DataFrame([*over, *subject]), frame.height)
     invalid.add_missing(subject, "subject")
     given = {
@@ -138,11 +144,11 @@ def check_visits(
         for name in span.names
     ]
     rows = rows.with_columns(absent)
-    _check_order(rows, given, shown, invalid)
+    _check_order(rows, given, shown, invalid, exits)
 
     valid = invalid.settle(on_invalid)
     first = invalid.first_row if valid is None else invalid.first_row[valid[invalid.first_row]]
-    facts = rows.select(*ORIGIN.names, *DEATH.names, *CUTOFF.names)[first]
+    facts = rows.select(*ORIGIN.names, *DEATH.names, *LAST_ALIVE.names, *CUTOFF.names)[first]
     if valid is not None:
         rows = rows.filter(valid).with_columns(pl.col("subject").rank("dense") - 1)
     labels = pl.DataFrame([column[first] for column in (*over, *subject, *kept)])
@@ -172,7 +178,11 @@ def _read_flag(column: pl.Series, argument: str, invalid: InvalidRows) -> pl.Ser
 
 
 def _check_order(
-    rows: pl.DataFrame, given: dict[Span, pl.Series], flags: dict[str, pl.Series], invalid: InvalidRows
+    rows: pl.DataFrame,
+    given: dict[Span, pl.Series],
+    flags: dict[str, pl.Series],
+    invalid: InvalidRows,
+    exits: bool,
 ) -> None:
     def add(holds: pl.Expr, problem: str, spans: list[Span], remedy: str) -> None:
         if spans[0] in given:
@@ -204,3 +214,15 @@ def _check_order(
         [DEATH, TIME],
         "One of the two dates is wrong.",
     )
+    if not exits:
+        return
+    add(LAST_ALIVE.low.is_infinite(), "`last_alive` is infinite", [LAST_ALIVE], "Give a time, or null.")
+    add(
+        earlier(DEATH.last_day, LAST_ALIVE.first_day),
+        "`last_alive` comes after `death`",
+        [LAST_ALIVE, DEATH],
+        "One of the two dates is wrong.",
+    )
+    whole = "death_as='separate' needs the day: complete the date by the study's own rule."
+    add(ORIGIN.is_partial, "`origin` is a partial date", [ORIGIN], whole)
+    add(DEATH.is_partial & ~is_later(DEATH), "`death` is a partial date", [DEATH], whole)

@@ -37,7 +37,7 @@ class Span:
         return pl.DataFrame(dict(zip(self.names, parts, strict=True)))
 
 
-TIME, ORIGIN, DEATH, CUTOFF = map(Span, ("time", "origin", "death", "cutoff"))
+TIME, ORIGIN, DEATH, LAST_ALIVE, CUTOFF = map(Span, ("time", "origin", "death", "last_alive", "cutoff"))
 
 
 def earlier(one: pl.Expr, other: pl.Expr) -> pl.Expr:

@@ -11,18 +11,25 @@ import polars as pl
 from icpolars.core.analysis import Arguments, Schema, analysis
 from icpolars.core.arguments import Column, Columns, Number, Positive
 from icpolars.core.columns import get_columns
-from icpolars.core.errors import InputError
+from icpolars.core.errors import InputError, warn
 from icpolars.trials.assessments import Assessments, check_visits, is_later, may_be_later
-from icpolars.trials.spans import CUTOFF, DEATH, ORIGIN, TIME, earlier
+from icpolars.trials.exits import DEAD, exit_time, last_assessed
+from icpolars.trials.spans import CUTOFF, DEATH, LAST_ALIVE, ORIGIN, TIME, earlier
 
 # What `_bracket` finds for a subject.
 _seen, _seen_day, _onset_day = pl.col("seen"), pl.col("seen_day"), pl.col("onset_day")
 _clear, _clear_high, _clear_alive = pl.col("clear"), pl.col("clear_high"), pl.col("clear_alive")
+_TOO_SHORT = (
+    "death_as='interval' makes survival look too short, since an interval that ends at a death depends on "
+    "the event. To allow for progression that a death hid, use death_as='separate' with `illness_death`."
+)
 
 
 def _columns(frame: pl.DataFrame, arguments: Arguments) -> Schema:
     ends = ["left", "right", *(["start_left", "start_right"] if arguments["start_event"] is not None else [])]
     ours = {**dict.fromkeys(ends, pl.Float64), "reason": pl.String}
+    if arguments["death_as"] == "separate" or arguments["last_alive"] is not None:
+        ours |= {"exit": pl.Float64, "dead": pl.Boolean}
     get_columns(frame, **{argument: arguments[argument] for argument in ("over", "subject", "keep")})
     kept = get_columns(frame, keep=arguments["keep"]).schema
     for name in kept.keys() & ours.keys():
@@ -42,7 +49,8 @@ def from_visits(
     event: Column = "event",
     origin: Column | date | None = None,
     death: Column | None = None,
-    death_as: Literal["exact", "interval"] = "exact",
+    death_as: Literal["exact", "interval", "separate"] = "exact",
+    last_alive: Column | None = None,
     keep: Columns = (),
     start_event: Column | None = None,
     max_gap: Positive | None = None,
@@ -62,8 +70,11 @@ def from_visits(
         event: True if the event had happened, false if not, and null if that could not be evaluated.
         origin: Where time starts: a column, or one date. Dates need one, and become days since then.
         death: The time of death, null for none. It is the event if no other came before it.
-        death_as: `"exact"` takes such a death as an exact time (Pan, Cai and Wang, 2020). `"interval"`
-            takes it as lying between the last clear assessment and the death.
+        death_as: `"exact"` takes such a death as an exact time (Pan, Cai and Wang, 2020). `"separate"`
+            keeps every death apart from the event, for `illness_death`. `"interval"` puts the event between
+            the last clear assessment and the death, with a warning: that makes survival look too short.
+        last_alive: With `"separate"`, the last time that the subject was known to be alive. Without it the
+            living exit at their last assessment, which overstates the hazard of death.
         keep: Columns with one value for each subject, such as the arm, to carry into the result.
         start_event: Like `event`, for an earlier event such as a response. Assessments after the event
             do not count towards it.
@@ -75,6 +86,7 @@ def from_visits(
     Returns:
         A row for each subject: the keys, the `keep` columns, `left`, `right` (inf when right-censored),
         `start_left` and `start_right` if there is a `start_event`, and the `reason` for the interval.
+        With `"separate"`, also `exit` (the death, or the last time known alive) and `dead`.
 
     Example:
         >>> visits = pl.DataFrame({"subject": [1, 1, 2], "time": [42, 84, 40], "event": [False, True, False]})
@@ -83,14 +95,21 @@ def from_visits(
     """
     if death is None and death_as != "exact":
         raise InputError("`death_as` says how to treat deaths, so it needs `death=`.")
+    separate = death_as == "separate"
+    if last_alive is not None and not separate:
+        raise InputError("`last_alive` gives the living their `exit`, so it needs death_as='separate'.")
+    if max_gap is not None and separate:
+        raise InputError("Leave `max_gap` out with death_as='separate': `illness_death` allows for gaps.")
+    flags = {"event": event} if start_event is None else {"event": event, "start_event": start_event}
     checked = check_visits(
         frame,
         get_columns(frame, over=over),
         get_columns(frame, subject=subject),
         get_columns(frame, keep=keep),
-        {ORIGIN: origin, TIME: time, DEATH: death, CUTOFF: cutoff},
-        {"event": event} if start_event is None else {"event": event, "start_event": start_event},
+        {ORIGIN: origin, TIME: time, DEATH: death, LAST_ALIVE: last_alive, CUTOFF: cutoff},
+        flags,
         on_invalid,
+        exits=separate,
     )
     rows = checked.rows
     if death is not None and checked.unit != 1:
@@ -102,7 +121,15 @@ def from_visits(
     if start_event is not None:
         *start, widened = _start_ends(checked, rows, found, cutoff is not None)
         ends, partial = [*ends, *map(pl.lit, start)], partial | pl.lit(widened)
-    return pl.DataFrame([*checked.labels, *found.select(*ends, reason=_reason(partial)).collect()])
+    columns = [*ends, _reason(partial).alias("reason")]
+    if separate:
+        assessed = _gathered(checked.subjects, rows, assessed=last_assessed(list(flags)))["assessed"]
+        last = pl.max_horizontal(exit_time(pl.lit(assessed), checked.unit), _clear, _seen, ORIGIN.low)
+        columns += [_elapsed(last, last, checked.unit)[1].alias("exit"), DEAD.alias("dead")]
+    table = found.select(columns).collect()
+    if death_as == "interval" and table["reason"].str.starts_with("death").any():
+        warn(f"`from_visits`: {_TOO_SHORT}")
+    return pl.DataFrame([*checked.labels, *table])
 
 
 def _end_by_death(rows: pl.LazyFrame) -> pl.LazyFrame:
@@ -198,6 +225,9 @@ def _elapsed(left: pl.Expr, right: pl.Expr, unit: float) -> tuple[pl.Expr, pl.Ex
 
 
 def _ends(death_as: str, unit: float) -> list[pl.Expr]:
+    if death_as == "separate":
+        left, right = _elapsed(_clear, _seen, unit)
+        return [left.alias("left"), right.alias("right")]
     at_death = _clear_alive
     if death_as == "exact":
         # The left end is open, so a death in March lies after the last day of February.
@@ -237,7 +267,7 @@ def _is_widened(uses_clear: pl.Expr, ended: pl.Expr) -> pl.Expr:
 
 def _is_partial(death_as: str) -> pl.Expr:
     died, ended = pl.col("died"), pl.col("end").is_not_null()
-    uses_clear = ~died | pl.col("after_gap") | DEATH.is_partial | (death_as == "interval")
+    uses_clear = ~died | pl.col("after_gap") | DEATH.is_partial | (death_as != "exact")
     return pl.any_horizontal(
         ORIGIN.is_partial,
         _is_widened(uses_clear, ended),

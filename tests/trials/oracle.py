@@ -41,6 +41,15 @@ def one_subject(visits, death=None, *, death_as="exact", max_gap=None, cutoff=No
     return left, right, max(start_left or 0, 0), start_right, reason
 
 
+def one_exit(visits, death, last_alive, cutoff):
+    """`exit, dead` from (time, event, start_event) triples."""
+    cutoff = INF if cutoff is None else cutoff
+    if death is not None:
+        return min(death, cutoff), death <= cutoff
+    alive = [0, last_alive or 0, *(time for time, event, _ in visits if event is not None)]
+    return min(max(alive), cutoff), False
+
+
 def partial_start(visits, right):
     """`start_left, start_right` from (first day, last day, start_event) triples, for an event at `right`."""
     visits = [visit for visit in visits if visit[0] <= right]

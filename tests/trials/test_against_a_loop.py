@@ -8,9 +8,10 @@ from polars.testing import assert_frame_equal
 
 import icpolars as ic
 from tests.support import external_path
-from tests.trials.oracle import one_subject, partial_start
+from tests.trials.oracle import one_exit, one_subject, partial_start
 
 EPOCH = date(2014, 1, 1)
+pytestmark = pytest.mark.filterwarnings("ignore:.*death_as='interval' makes:icpolars.IcWarning")
 
 
 def histories(seed, count=400):
@@ -60,6 +61,32 @@ def test_generated_visits(clock, death_as, max_gap, cutoff):
         (name, *one_subject(seen, death, cutoff=cutoff, **rules)) for name, _, death, seen in subjects
     ]
     assert found.rows() == expected
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+@pytest.mark.parametrize(("followed", "cutoff"), list(itertools.product([False, True], [None, 8])))
+def test_deaths_kept_separate(clock, followed, cutoff):
+    subjects = list(histories(seed=len(clock)))
+    contact = {
+        name: min(name % 17, death or 99) if followed and name % 5 else None for name, _, death, _ in subjects
+    }
+    frame = as_frame(subjects).with_columns(
+        limit=pl.col("origin") + pl.lit(cutoff, pl.Int64),
+        contact=pl.col("origin") + pl.col("subject").replace_strict(contact, return_dtype=pl.Int64),
+    )
+    frame = frame.with_columns(CLOCKS[clock](pl.col("origin", "death", "time", "limit", "contact")))
+    found = frame.ic.from_visits(
+        origin="origin",
+        death="death",
+        death_as="separate",
+        last_alive="contact" if followed else None,
+        cutoff=cutoff and "limit",
+    )
+    expected = [
+        (*one_subject(seen, cutoff=cutoff)[:2], *one_exit(seen, death, contact[name], cutoff))
+        for name, _, death, seen in subjects
+    ]
+    assert found["left", "right", "exit", "dead"].rows() == expected
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -35,7 +35,6 @@ def interval(*rows, origin="2014-01-01", death=None, **options):
         ([("2014-03", True)], {"death": "2014-03-10"}, (0, 68, "event")),
         ([("2014-02-01", False)], {"death": "2014-03"}, (58, 89, "death")),
         ([("2014-03-10", False)], {"death": "2014-03"}, (68, 89, "death")),
-        ([("2014-02-01", False)], {"death": "2014-03", "death_as": "interval"}, (31, 89, "death")),
         ([("2014-02-10", False), ("2014-03-01", True)], {"origin": "2014-01"}, (10, 59, "event")),
         ([("2014-02-10", False)], {"origin": "2014-01", "death": "2014-03-01"}, (28, 59, "death")),
         (
@@ -53,7 +52,36 @@ def test_times_of_day_are_kept_but_order_is_judged_by_day():
     rows = [("2014-01-11T06:00", False), ("2014-01-21T06:00", False), ("2014-01-21T18:00", True)]
     assert interval(*rows) == (10.25, 20.75, SAME_DAY)
     assert interval(*rows[:2], death="2014-01-21") == (20, 20, "death")
-    assert interval(*rows[:2], death="2014-01-21", death_as="interval") == (10.25, 20, "death")
+    with pytest.warns(ic.IcWarning):
+        assert interval(*rows[:2], death="2014-01-21", death_as="interval") == (10.25, 20, "death")
+    # The scan that found the event was made alive, whatever the hour at which the day of death starts.
+    assert interval(*rows, death="2014-01-21", death_as="separate") == (10.25, 20.75, SAME_DAY, 20.75, True)
+
+
+def test_an_interval_that_ends_at_a_death_is_warned_of():
+    with pytest.warns(ic.IcWarning, match="too short.*illness_death"):
+        found = interval(("2014-02-01", False), death="2014-03", death_as="interval")
+    assert found == (31, 89, "death; partial date")
+    assert interval(("2014-02-01", True), death="2014-03", death_as="interval") == (0, 31, "event")
+
+
+def test_a_partial_last_contact_counts_from_its_first_day():
+    found = interval(("2014-02-01", False), death_as="separate", last_alive=pl.lit("2014-03"))
+    assert found == (31, INF, "censored, no event", 59, False)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"death": "2014-03"}, "`death` is a partial date"),
+        ({"origin": "2014-01"}, "`origin` is a partial date"),
+        ({"death": "2014-03-01", "last_alive": pl.lit("2014-03-02")}, "`last_alive` comes after `death`"),
+        ({"max_gap": 30}, "Leave `max_gap` out"),
+    ],
+)
+def test_what_separate_deaths_cannot_take(options, message):
+    with pytest.raises(ic.InputError, match=message):
+        interval(("2014-02-01", False), death_as="separate", **options)
 
 
 def test_a_cutoff_date_takes_in_its_whole_day():
@@ -163,6 +191,7 @@ def test_an_invalid_row_names_its_subject_who_can_be_dropped_whole(changes, prob
     ("columns", "options", "message"),
     [
         ({}, {"death_as": "interval"}, "needs `death=`"),
+        ({}, {"last_alive": "time"}, "needs death_as='separate'"),
         ({"left": 1}, {"keep": "left"}, "cannot keep yours"),
         ({}, {"keep": "subject"}, "named twice"),
         ({"subject": None}, {}, "`subject` is missing"),

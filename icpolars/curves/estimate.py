@@ -10,11 +10,13 @@ import numpy as np
 import polars as pl
 
 from icpolars.core.arguments import Column, Columns, IntervalOptions
+from icpolars.core.arrays import offsets_from, part_of_each
 from icpolars.core.notes import notes_where
 from icpolars.curves.breaks import opening_of
 from icpolars.curves.fit_curves import Curves, fit_curves
 from icpolars.intervals.map import IntervalMap
 from icpolars.intervals.turnbull import map_curves
+from icpolars.intervals.uninformative import informative_rows
 from icpolars.kernels.curves import read
 from icpolars.kernels.curves.read import LOWER, UPPER, answer_all
 from icpolars.kernels.curves.refit import ENTRY, HORIZON, Sample
@@ -157,8 +159,20 @@ class Estimate:
         return start, np.minimum(np.minimum(self.follow_up, last[:, UPPER]), breaks.end)
 
     @cached_property
+    def informative(self) -> Sample:
+        """`sample` without the rows that say nothing. Under truncation they are gone already."""
+        offsets, places, ends, weight, *_ = self.sample
+        group = part_of_each(offsets)
+        silent = (ends[:, LOWER] <= self.mapped.floor[group]) & (ends[:, UPPER] == np.inf)
+        if self.truncated or not silent.any():
+            return self.sample
+        kept = informative_rows(silent, group, len(self))
+        return offsets_from(kept)[offsets], places[kept], ends[kept], weight[kept], *self.sample[4:]
+
+    @cached_property
     def subjects(self) -> Floats:
-        return np.add.reduceat(self.mapped.spans.weight, self.mapped.spans.offsets[:-1])
+        """For each group, the subjects in `informative`."""
+        return np.add.reduceat(self.informative[3], self.informative[0][:-1])
 
     @cached_property
     def sample(self) -> Sample:

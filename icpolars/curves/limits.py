@@ -147,7 +147,7 @@ class Limits:
 
     def by_likelihood(self, estimate: Estimate, questions: Questions) -> Floats:
         """Likewise from the likelihood ratio, for survival. There is no standard error."""
-        sample, group, times = estimate.sample, questions.group, questions.values
+        sample, group, times = estimate.informative, questions.group, questions.values
         costs = np.diff(sample[0])[group]
         if self.se == "likelihood" and costs.sum() > _MOST_LIKELIHOOD_WORK:
             raise InputError(

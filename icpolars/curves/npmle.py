@@ -121,7 +121,7 @@ def summary(
     curves = fit_curves(mapped, algorithm, tol, max_iter, starting_masses(init, mapped))
     return mapped.groups.table(
         {
-            **mapped.censoring_counts(),
+            **mapped.censoring_counts(set_aside=True),
             "loglik": pl.Series(curves.loglik, nan_to_null=True),
             "kkt_error": curves.kkt_error,
             "iterations": curves.iterations,

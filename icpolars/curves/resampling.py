@@ -76,7 +76,7 @@ class Resampler:
 
     def batches(self, questions: Questions, failures: Longs) -> Iterator[Floats]:
         """Answers by (reported, least, most), question and draw. Counts each group's `failures`."""
-        sample, arrays = self.estimate.sample, questions.arrays(len(self.estimate))
+        sample, arrays = self.estimate.informative, questions.arrays(len(self.estimate))
         salts = np.zeros(len(self.estimate), np.int64) if self.salts is None else self.salts
         keys = fingerprints(int(self.seed), salts, sample[0], sample[1], sample[3])
         groups = np.unique(questions.group).astype(np.int64)

@@ -13,16 +13,27 @@ from icpolars.core.arguments import Column, Columns, Fraction, IntervalOptions, 
 from icpolars.curves.estimate import Estimate, Questions, Within, beyond
 from icpolars.curves.limits import CONFIDENCE, Limits
 from icpolars.curves.resampling import RESAMPLES, Resamples
-from icpolars.kernels.curves.read import AREA
+from icpolars.kernels.curves.read import AREA, CUT
 from icpolars.kernels.types import Bools, Floats
 
 _NUMBERS = ("tau", "rmst", "rmst_min", "rmst_max", "std_error", "conf_low", "conf_high")
 
 
+def ramp_of(cuts: Floats, weights: Floats) -> Floats:
+    """The integral over time of a weight that is `weights[k]` up to `cuts[k]`, and 0 after the last."""
+    return np.stack([cuts, weights, np.cumsum(weights * np.diff(cuts, prepend=0.0))])
+
+
+def ramp_at(ramp: Floats, times: Floats) -> Floats:
+    """That integral from 0 to each time."""
+    times = np.minimum(times, ramp[CUT, -1])
+    cut, slope, level = ramp[:, np.searchsorted(ramp[CUT], times)]
+    return np.add(level - slope * cut, slope * times)
+
+
 def areas(groups: int, within: Within, cuts: Floats, weights: Floats) -> Questions:
     """For each curve, the integral of survival times a weight that is `weights[k]` up to `cuts[k]`."""
-    ramp = np.stack([cuts, weights, np.cumsum(weights * np.diff(cuts, prepend=0.0))])
-    return replace(Questions.for_each(groups, AREA, within, cuts[-1]), ramp=ramp)
+    return replace(Questions.for_each(groups, AREA, within, cuts[-1]), ramp=ramp_of(cuts, weights))
 
 
 def missing_areas(estimate: Estimate, questions: Questions) -> tuple[Bools, pl.Series]:

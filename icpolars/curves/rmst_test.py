@@ -22,7 +22,7 @@ from icpolars.curves.limits import CONFIDENCE
 from icpolars.curves.resampling import RESAMPLES, UNSETTLED, Resampler, Resamples, Tally, scale_of, too_few
 from icpolars.curves.rmst import areas, missing_areas
 from icpolars.intervals.check import check_intervals
-from icpolars.intervals.map import map_intervals
+from icpolars.intervals.map import map_informative, map_intervals
 from icpolars.kernels.curves.resample import bootstrap, permute
 from icpolars.kernels.types import Bools, Floats, Longs
 
@@ -101,7 +101,7 @@ def rmst_test(
     invalid.add_missing([labels], "by")
     intervals = check_intervals(frame, options, invalid, entry=entry, horizon=horizon)
     studies, groups = intervals.rows.group(keys), intervals.rows.group(get_columns(frame, over=over, by=by))
-    arms = Estimate(fit_curves(map_intervals(intervals, groups)))
+    arms = Estimate(fit_curves(map_informative(intervals, groups)))
     questions, study = areas(len(arms), within, *pieces), groups.within(studies)
     count, first = np.bincount(study), np.searchsorted(study, np.arange(len(studies)))
     second = np.minimum(first + 1, len(arms) - 1)

@@ -14,6 +14,7 @@ from icpolars.core.groups import Groups
 from icpolars.intervals.check import Intervals, with_bit
 from icpolars.intervals.distinct import Distinct, distinct_rows
 from icpolars.intervals.endpoints import locate
+from icpolars.intervals.uninformative import floor_of, informative_rows, only_rows, says_nothing
 from icpolars.kernels.intervals.ends import LEFT_CLOSED
 from icpolars.kernels.intervals.merge import count_sorted_pairs, merge_pairs
 from icpolars.kernels.types import Floats, Ints, Longs
@@ -61,6 +62,7 @@ class IntervalMap:
         floor: For each group, the time at which a left-censored interval starts: 0 or -inf.
         spans: The rows, merged.
         windows: The truncation windows, merged likewise; None without truncation.
+        set_aside: The subjects that `map_informative` left out, by group and kind of censoring; or None.
     """
 
     intervals: Intervals
@@ -71,6 +73,7 @@ class IntervalMap:
     spans: Spans
     windows: Spans | None
     _distinct: Distinct
+    set_aside: Longs | None = None
 
     @cached_property
     def span_of_row(self) -> Ints:
@@ -87,15 +90,34 @@ class IntervalMap:
         """The group of each Turnbull interval."""
         return part_of_each(self.offsets)
 
-    def censoring_counts(self) -> dict[str, Longs]:
+    def censoring_counts(self, set_aside: bool = False) -> dict[str, Longs]:
         """The subjects in each group: in all, and with each kind of censoring."""
         take = self._distinct.take
         left, right, group = take(self.intervals.left), take(self.intervals.right), take(self.groups.of_row)
-        kind = np.select([left == right, right == np.inf, left <= self.floor[group]], [0, 3, 1], 2)
-        weight = self._distinct.weight if len(self._distinct.weight) else None
-        counts = np.bincount(4 * group + kind, weight, 4 * len(self.groups)).astype(np.int64).reshape(-1, 4)
+        counts = _count_kinds(left, right, group, self._distinct.weight, self.floor)
+        if set_aside and self.set_aside is not None:
+            counts += self.set_aside
         names = ("n_exact", "n_left", "n_interval", "n_right")
         return {"n": counts.sum(axis=1), **dict(zip(names, counts.T, strict=True))}
+
+
+def _count_kinds(left: Floats, right: Floats, group: Ints, weight: Floats, floor: Floats) -> Longs:
+    kind = np.select([left == right, right == np.inf, left <= floor[group]], [0, 3, 1], 2)
+    counts = np.bincount(4 * group + kind, weight if len(weight) else None, 4 * len(floor))
+    return counts.astype(np.int64).reshape(-1, 4)
+
+
+def map_informative(intervals: Intervals, groups: Groups) -> IntervalMap:
+    """Map the rows for their curves, without those whose truncation alone would shape the intervals."""
+    if intervals.entry is None and intervals.horizon is None:
+        return map_intervals(intervals, groups)
+    kept = informative_rows(says_nothing(intervals, groups), groups.of_row, len(groups))
+    if kept.all():
+        return map_intervals(intervals, groups)
+    mapped = map_intervals(only_rows(intervals, kept), Groups(groups.keys, groups.of_row[kept]))
+    out = only_rows(intervals, ~kept)
+    counts = _count_kinds(out.left, out.right, groups.of_row[~kept], out.rows.weight, mapped.floor)
+    return replace(mapped, set_aside=counts)
 
 
 def map_intervals(intervals: Intervals, groups: Groups) -> IntervalMap:
@@ -103,8 +125,7 @@ def map_intervals(intervals: Intervals, groups: Groups) -> IntervalMap:
     distinct = distinct_rows(intervals, groups)
     take = distinct.take
     left, right, group = take(intervals.left), take(intervals.right), take(groups.of_row)
-    floor = np.zeros(len(groups))
-    floor[group[((left < 0) & (left > -np.inf)) | (right <= 0)]] = -np.inf
+    floor = floor_of(left, right, group, len(groups))
     if intervals.entry is not None:
         intervals = _from_floor(intervals, floor[groups.of_row])
         left = take(intervals.left)

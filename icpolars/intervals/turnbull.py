@@ -11,7 +11,7 @@ from icpolars.core.analysis import analysis
 from icpolars.core.arguments import Column, Columns, IntervalOptions
 from icpolars.core.columns import get_columns
 from icpolars.intervals.check import check_intervals
-from icpolars.intervals.map import IntervalMap, map_intervals
+from icpolars.intervals.map import IntervalMap, map_informative
 
 BOUNDS = {"lower": pl.Float64, "upper": pl.Float64, "lower_closed": pl.Boolean, "upper_closed": pl.Boolean}
 
@@ -27,7 +27,7 @@ def map_curves(
     """Check the frame and map it, with a group for each curve."""
     keys = get_columns(frame, over=over, by=by)
     intervals = check_intervals(frame, options, entry=entry, horizon=horizon)
-    return map_intervals(intervals, intervals.rows.group(keys))
+    return map_informative(intervals, intervals.rows.group(keys))
 
 
 @analysis({"index": pl.Int64, **BOUNDS}, keys=("over", "by"))
@@ -75,7 +75,8 @@ def interval_map(
 
     Returns:
         The rows in their order, with `first_index` and `last_index`, both inclusive, which refer to
-        `index` in `turnbull`. They are null where `freq` is 0.
+        `index` in `turnbull`. They are null where `freq` is 0, and under truncation where the
+        interval is the whole of (entry, horizon], since such a row takes no part.
 
     Example:
         >>> ic.datasets.load("bcos").ic.interval_map().row(1)

@@ -72,6 +72,7 @@ class Design:
         levels: The distinct values of `by` in all studies; for a trend, the one name "trend".
         column_level: For each column of each study's statistic, its place in `levels`.
         column_size: Its subjects.
+        cell_of_row: Each row's cell in the layout.
         level_count: For each study, how many values `by` has.
         covariate_unit: For each study, the power of 2 by which a trend's covariate was divided; else 1.
         covariate_rounding: For each study, how far float rounding may have moved an `arm_value`.
@@ -82,6 +83,7 @@ class Design:
     levels: pl.Series
     column_level: Ints
     column_size: Floats
+    cell_of_row: Ints
     level_count: Longs
     trend: bool
     covariate_unit: Floats
@@ -106,6 +108,13 @@ class Design:
     @cached_property
     def study_of_block(self) -> Ints:
         return part_of_each(self.layout.blocks)
+
+    @cached_property
+    def column_of_cell(self) -> Ints:
+        """For each cell, its place among the columns of all studies."""
+        layout = self.layout
+        start = layout.columns[self.study_of_block[part_of_each(layout.cells)]]
+        return (start + layout.arm_column[layout.cell_arm]).astype(np.int32)
 
     @cached_property
     def block_size(self) -> Floats:
@@ -135,7 +144,7 @@ def lay_out(
     levels = rows.group(labels.by.alias("by").to_frame())
     study_of_block = np.arange(len(blocks), dtype=np.int32) if blocks is studies else blocks.within(studies)
     freq = np.empty(0) if rows.freq is None else rows.freq
-    cell_unit, cell_level, cell_size, _ = merge_pairs(
+    cell_unit, cell_level, cell_size, cell_of_row = merge_pairs(
         unit_of_row, levels.of_row, freq, units[-1], len(levels)
     )
     cell_block = part_of_each(units)[cell_unit]
@@ -176,7 +185,16 @@ def lay_out(
         cell_arm=cell_arm,
     )
     return Design(
-        layout, studies, names, column_level, column_size, level_count, labels.trend, unit, rounding
+        layout,
+        studies,
+        names,
+        column_level,
+        column_size,
+        cell_of_row,
+        level_count,
+        labels.trend,
+        unit,
+        rounding,
     )
 
 

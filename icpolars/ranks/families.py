@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
 
 from icpolars.core.arguments import Kind
 from icpolars.core.errors import InputError
+from icpolars.curves.fit_curves import Curves
+from icpolars.curves.rmst import ramp_at, ramp_of
 from icpolars.kernels.ranks.scores import (
     Support,
     finkelstein_scores,
@@ -17,6 +19,7 @@ from icpolars.kernels.ranks.scores import (
     weights_from_scores,
 )
 from icpolars.kernels.types import Floats
+from icpolars.ranks.design import centre
 
 _DISTRIBUTION = Kind(
     "a frozen continuous distribution from scipy.stats",
@@ -24,7 +27,16 @@ _DISTRIBUTION = Kind(
 )
 Scores = (
     Literal[
-        "sun", "finkelstein", "wilcoxon", "normal", "fleming_harrington", "logrank1", "logrank2", "wmw", "fay"
+        "sun",
+        "finkelstein",
+        "wilcoxon",
+        "normal",
+        "fleming_harrington",
+        "mean",
+        "logrank1",
+        "logrank2",
+        "wmw",
+        "fay",
     ]
     | Annotated[object, _DISTRIBUTION]
 )
@@ -43,6 +55,10 @@ class Family:
 
     name: str
     exponents: tuple[float, ...]
+
+    def on(self, curves: Curves) -> Family:
+        """The family for these curves. Scores of ranks need nothing of them but their `Support`."""
+        return self
 
     def scores(self, support: Support) -> Floats:
         """The score of an event at each point."""
@@ -112,9 +128,44 @@ class _Errors(_Transformation):
             return (errors.logpdf(at + step) - errors.logpdf(at - step)) / ((at + step) - (at - step))
 
 
-def choose_family(scores: Any, rho: float | None, gamma: float | None) -> Family:
+@dataclass(frozen=True)
+class Means(Family):
+    """Fay and Shih's (1998) scores: how much less than the mean an event at each point has lived.
+
+    Attributes:
+        ramp: The integral of a weight over time, as for the area under a curve.
+        lived: That integral up to each point's right end, once the curves are known.
+    """
+
+    ramp: Floats
+    lived: Floats | None = None
+
+    def on(self, curves: Curves) -> Family:
+        return replace(
+            self, lived=ramp_at(self.ramp, curves.mapped.turnbull["upper"].to_numpy()[curves.mass > 0])
+        )
+
+    def scores(self, support: Support) -> Floats:
+        assert self.lived is not None
+        return -centre(self.lived, support.mass, support.points)
+
+
+def choose_family(
+    scores: Any, rho: float | None, gamma: float | None, tau: float | None, method: str = "asymptotic"
+) -> Family:
     """The family that a call's arguments name."""
     name = _OTHER_NAMES.get(scores, scores) if isinstance(scores, str) else None
+    if method == "hypergeometric" and name not in ("sun", "wilcoxon", "fleming_harrington"):
+        raise InputError(
+            "method='hypergeometric' weights the events by powers of Kaplan-Meier, so `scores` must be 'sun' "
+            "(the logrank test), 'wilcoxon' (Peto and Peto's) or 'fleming_harrington'."
+        )
+    if (name == "mean") != (tau is not None):
+        raise InputError(
+            "scores='mean' needs `tau`, the time at which the mean is restricted."
+            if tau is None
+            else "`tau` belongs to scores='mean'. Set that, or leave it out."
+        )
     if name == "fleming_harrington":
         if rho is None and gamma is None:
             raise InputError(
@@ -126,6 +177,8 @@ def choose_family(scores: Any, rho: float | None, gamma: float | None) -> Family
         raise InputError(
             "`rho` and `gamma` belong to scores='fleming_harrington'. Set that, or leave them out."
         )
+    if tau is not None:
+        return Means("mean", (), ramp_of(np.array([float(tau)]), np.ones(1)))
     if name == "sun":
         return Family(name, (0.0, 0.0))
     if name == "wilcoxon":

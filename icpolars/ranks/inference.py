@@ -15,6 +15,7 @@ from icpolars.kernels.ranks.information import efficient_information
 from icpolars.kernels.ranks.scores import Support
 from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.ranks import resampling
+from icpolars.ranks.design import Design
 from icpolars.ranks.exact import LOOSE, OUT_OF_REACH, exact
 from icpolars.ranks.families import Family
 from icpolars.ranks.lattice import GOAL
@@ -33,6 +34,7 @@ TEST_COLUMNS = {
     "note": pl.String,
 }
 ONE_GROUP = "There is only one group, so there is nothing to compare."
+_NO_STRATUM = "No stratum holds two groups that were observed, so there is nothing to compare."
 _NO_INFORMATION = "The observed information is not positive. Use method='asymptotic'."
 _NO_VARIANCE = (
     "The variance pooled over imputations is not positive. Raise `resamples`, or use method='asymptotic'."
@@ -60,12 +62,14 @@ class Outcome:
     """A test of every study.
 
     Attributes:
+        sums: Observed minus expected scores, for each column.
         standardised: The statistic with the method's own covariance.
         p_values: Rows of p-values and their lower and upper limits. NaN for none.
         answered: Whether each study has a p-value.
     """
 
-    scored: Scored
+    design: Design
+    sums: Floats
     standardised: Standardised
     p_values: Floats
     answered: Bools
@@ -73,15 +77,15 @@ class Outcome:
 
     @property
     def z(self) -> Floats:
-        design = self.scored.design
+        design = self.design
         leading = self.standardised.coordinates[design.layout.columns[:-1]]
         return np.where(self.answered & design.linear, leading, np.nan)
 
     def table(self, scores: str, method: str, score_unit: Floats | float = 1.0) -> pl.DataFrame:
         """The `TEST_COLUMNS`. `score_unit` is what each study's scores were divided by."""
-        design, layout, studies = self.scored.design, self.scored.design.layout, len(self.answered)
+        design, layout, studies = self.design, self.design.layout, len(self.answered)
         with np.errstate(over="ignore"):
-            sums, covariance = self.scored.permutation.sums, self.standardised.covariance
+            sums, covariance = self.sums, self.standardised.covariance
             for factor in (design.covariate_unit, np.broadcast_to(score_unit, studies)):
                 unit = np.repeat(factor, design.width**2)
                 sums, covariance = sums * np.repeat(factor, design.width), covariance * unit * unit
@@ -130,17 +134,22 @@ def normal_p_values(z: Floats, rule: str) -> Floats:
     return ndtr(z) if rule == "less" else ndtr(-z) if rule == "greater" else 2 * ndtr(-np.abs(z))
 
 
-def run_test(scored: Scored, plan: Plan, ranks: Ranks | None = None) -> Outcome:
-    """Test every study. Without `ranks`, the scores are the user's values and only labels can move."""
-    design, standardised = scored.design, scored.permutation
+def nothing_to_compare(design: Design, plan: Plan) -> dict[str, Bools]:
+    """The reasons for which studies have no test by any method."""
     sideless = plan.one_sided & ~design.linear
     if sideless.any() and not design.studies.keys.width:
         raise InputError(_NO_SIDES)
-    reasons = {
+    return {
         ONE_GROUP: design.level_count < 2,
-        "No stratum holds two groups, so there is nothing to compare.": design.total(design.block_size) == 0,
+        _NO_STRATUM: design.total(design.block_size) == 0,
         _NO_SIDES: sideless,
     }
+
+
+def run_test(scored: Scored, plan: Plan, ranks: Ranks | None = None) -> Outcome:
+    """Test every study. Without `ranks`, the scores are the user's values and only labels can move."""
+    design, standardised = scored.design, scored.permutation
+    reasons = nothing_to_compare(design, plan)
     if ranks is None:
         reasons["All subjects who can be compared have the same value."] = ~standardised.sound
     else:
@@ -164,18 +173,20 @@ def run_test(scored: Scored, plan: Plan, ranks: Ranks | None = None) -> Outcome:
             standardised = resampling.imputed(scored, ranks.support, ranks.family, plan, answered)
             reasons[_NO_VARIANCE] = ~standardised.sound
         answered &= standardised.sound
-        p_values = _asymptotic(scored, standardised, plan)
+        p_values = asymptotic_p_values(design, standardised, plan)
     notes = notes_where(len(answered), reasons)
-    return Outcome(scored, standardised, np.where(answered, p_values, np.nan), answered, notes)
+    return Outcome(
+        design, scored.permutation.sums, standardised, np.where(answered, p_values, np.nan), answered, notes
+    )
 
 
-def _asymptotic(scored: Scored, standardised: Standardised, plan: Plan) -> Floats:
+def asymptotic_p_values(design: Design, standardised: Standardised, plan: Plan) -> Floats:
     from scipy.special import chdtrc
 
-    starts = scored.design.layout.columns[:-1]
+    starts = design.layout.columns[:-1]
     p_values = np.full((3, len(starts)), np.nan)
     p_values[0] = np.where(
-        scored.design.linear,
+        design.linear,
         normal_p_values(standardised.coordinates[starts], plan.rule),
         chdtrc(np.maximum(standardised.rank, 1), np.add.reduceat(standardised.coordinates**2, starts)),
     )

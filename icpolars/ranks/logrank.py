@@ -4,49 +4,14 @@ from __future__ import annotations
 
 from typing import Unpack
 
-import numpy as np
 import polars as pl
 
 from icpolars.core.analysis import analysis
-from icpolars.core.arguments import Column, Columns, Count, IntervalOptions, NonNegative, Whole
-from icpolars.core.invalid import InvalidRows
-from icpolars.curves.fit_curves import fit_curves
-from icpolars.intervals.check import check_intervals
-from icpolars.intervals.map import IntervalMap, map_intervals
-from icpolars.kernels.ranks.scores import span_means
-from icpolars.ranks.design import Design, Labels, lay_out
-from icpolars.ranks.families import Family, Scores, choose_family
-from icpolars.ranks.inference import TEST_COLUMNS, Outcome, Ranks, run_test
-from icpolars.ranks.plan import Alternative, Method, Plan, TwoSided, make_plan
-from icpolars.ranks.scores import support_of
-from icpolars.ranks.statistic import Scored
-
-_SCORE_ERROR = 1e-10  # Relative: what the NPMLE's convergence may leave in a score.
-
-
-def map_trial(
-    frame: pl.DataFrame,
-    options: IntervalOptions,
-    by: Column,
-    strata: Columns | None,
-    over: Columns | None,
-    trend: bool = False,
-) -> tuple[IntervalMap, Design]:
-    """Check the frame and map it, with a pooled curve for each stratum, whose spans are the units."""
-    invalid = InvalidRows()
-    labels = Labels.read(frame, invalid, by, strata, over, trend)
-    intervals = check_intervals(frame, options, invalid)
-    studies, blocks = labels.group(intervals.rows)
-    mapped = map_intervals(intervals, blocks)
-    return mapped, lay_out(labels, intervals.rows, studies, blocks, mapped.spans.offsets, mapped.span_of_row)
-
-
-def rank_test(mapped: IntervalMap, design: Design, family: Family, plan: Plan) -> Outcome:
-    curves = fit_curves(mapped)
-    support = support_of(curves)
-    score = span_means(support, family.scores(support))
-    scored = Scored.of(design, score, _SCORE_ERROR * np.abs(score))
-    return run_test(scored, plan, Ranks(support, family, curves.converged))
+from icpolars.core.arguments import Column, Columns, Count, IntervalOptions, NonNegative, Positive, Whole
+from icpolars.ranks.families import Scores, choose_family
+from icpolars.ranks.inference import TEST_COLUMNS
+from icpolars.ranks.plan import Alternative, Method, TwoSided, make_plan
+from icpolars.ranks.trial import Trial
 
 
 @analysis(TEST_COLUMNS, rows="one", positional=("left", "right", "by"))
@@ -63,6 +28,9 @@ def logrank(
     resamples: Count | None = None,
     rho: NonNegative | None = None,
     gamma: NonNegative | None = None,
+    tau: Positive | None = None,
+    entry: Column | None = None,
+    cluster: Columns | None = None,
     over: Columns | None = None,
     seed: Whole = 0,
     **options: Unpack[IntervalOptions],
@@ -80,11 +48,14 @@ def logrank(
         scores: `"sun"` or `"finkelstein"` for a logrank test; `"wilcoxon"`, which stresses early events;
             `"normal"`; `"fleming_harrington"`; or a frozen `scipy.stats` distribution for the errors of
             a transformed time. R's `"logrank1"`, `"logrank2"` and `"wmw"` and SAS's `"fay"` work too.
+            `"mean"` compares restricted mean survival times (Fay and Shih, 1998).
         method: `"asymptotic"`, `"exact"` and `"monte_carlo"` permute the labels. `"score"` uses the
             observed information. `"imputation"` is SAS's test (Huang, Lee and Yu, 2008), and
             `"imputation_permutation"` and `"imputation_monte_carlo"` are R's `wsr.pclt` and `wsr.mc`.
             `"exact"` reaches about 1,000 subjects in two groups, with bounds within 1e-4 up to about
             120, and about 20 in more groups. Beyond its reach it gives a `note`.
+            `"hypergeometric"` is the ordinary logrank test, as in R's `survdiff`, for exact and
+            right-censored rows; see `impute`.
         strata: Blocks that each have their own NPMLE, and within which labels move.
         trend: Test for a trend in the numbers in `by`, or in the order of its Enum.
         alternative: `"greater"` tests for earlier events in the first level, or with a larger covariate,
@@ -94,6 +65,10 @@ def logrank(
         resamples: By default 9,999 for the two Monte Carlo methods and 1,000 for the other imputations.
         rho: Fleming and Harrington's weights are `S**rho * (1 - S)**gamma`. One left out is 0.
         gamma: See `rho`.
+        tau: For `scores="mean"`, the time at which the mean is restricted.
+        entry: For `"hypergeometric"`: the time after which each subject is at risk.
+        cluster: For `"hypergeometric"`: groups of subjects who may be alike, such as centres. The test is
+            then the robust score test, as in R's `coxph` with Breslow's ties.
 
     Returns:
         A row for each analysis: the keys, `n`, the chi-square `statistic`, `df`, `z`, `p_value`, `p_low`,
@@ -109,7 +84,7 @@ def logrank(
         >>> round(bcos.ic.logrank(by="treatment", scores="wilcoxon", method="exact")["p_value"].item(), 4)
         0.0297
     """
-    family = choose_family(scores, rho, gamma)
+    family = choose_family(scores, rho, gamma, tau, method)
     plan = make_plan(method, alternative, two_sided, resamples, seed)
-    mapped, design = map_trial(frame, options, by, strata, over, bool(trend))
-    return design.studies.table(rank_test(mapped, design, family, plan).table(family.name, method))
+    trial = Trial.read(frame, options, plan, by, strata, over, entry, cluster, bool(trend))
+    return trial.design.studies.table(trial.test(family, plan).table(family.name, method))

@@ -20,19 +20,20 @@ from icpolars.core.arguments import (
     IntervalOptions,
     Kind,
     NonNegative,
+    Positive,
     Whole,
 )
 from icpolars.core.arrays import offsets_from, part_of_each
 from icpolars.core.errors import InputError, suggest
 from icpolars.core.notes import notes_where
-from icpolars.intervals.map import IntervalMap
+from icpolars.kernels.intervals.ends import LEFT_CLOSED, RIGHT_CLOSED
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 from icpolars.ranks.adjust import adjust_p_values, dunnett, tukey
 from icpolars.ranks.design import Design
 from icpolars.ranks.families import Family, Scores, choose_family
 from icpolars.ranks.inference import ONE_GROUP, Outcome, normal_p_values
-from icpolars.ranks.logrank import map_trial, rank_test
 from icpolars.ranks.plan import WITH_COVARIANCE, Alternative, Method, Plan, TwoSided, make_plan
+from icpolars.ranks.trial import Trial
 
 Adjust = Literal["holm", "bonferroni", "sidak", "fdr", "none", "tukey", "dunnett", "scheffe"]
 Level = Annotated[
@@ -75,6 +76,9 @@ def pairwise(
     resamples: Count | None = None,
     rho: NonNegative | None = None,
     gamma: NonNegative | None = None,
+    tau: Positive | None = None,
+    entry: Column | None = None,
+    cluster: Columns | None = None,
     over: Columns | None = None,
     seed: Whole = 0,
     **options: Unpack[IntervalOptions],
@@ -96,6 +100,9 @@ def pairwise(
         resamples: As in `logrank`.
         rho: As in `logrank`.
         gamma: As in `logrank`.
+        tau: As in `logrank`.
+        entry: As in `logrank`.
+        cluster: As in `logrank`.
 
     Returns:
         A row for each pair: the keys, `level_1`, `level_2` (the control, if any), `z`, `p_value`,
@@ -107,10 +114,11 @@ def pairwise(
         >>> trial.ic.pairwise(by="arm", control="placebo").select("level_1", "level_2").rows()
         [('low', 'placebo'), ('high', 'placebo')]
     """
-    family = choose_family(scores, rho, gamma)
+    family = choose_family(scores, rho, gamma, tau, method)
     plan = make_plan(method, alternative, two_sided, resamples, seed)
     _refuse_meaningless(adjust, control, pooled, plan)
-    mapped, design = map_trial(frame, options, by, strata, over)
+    trial = Trial.read(frame, options, plan, by, strata, over, entry, cluster)
+    design = trial.design
     if design.width.max() > _MOST_LEVELS:
         raise InputError(
             f"`by` has {design.width.max():,} levels, and `pairwise` compares at most {_MOST_LEVELS}, "
@@ -123,11 +131,9 @@ def pairwise(
     )
     if len(pairs.study) and pooled:
         two_sided_plan = Plan(plan.method, "central", plan.resamples, plan.seed)
-        table = table.hstack(
-            _contrasts(rank_test(mapped, design, family, two_sided_plan), pairs, adjust, plan)
-        )
+        table = table.hstack(_contrasts(trial.test(family, two_sided_plan), pairs, adjust, plan))
     elif len(pairs.study):
-        table = table.hstack(_separate_tests(mapped, design, pairs, adjust, family, plan))
+        table = table.hstack(_separate_tests(trial, pairs, adjust, family, plan))
     unpaired = np.flatnonzero(np.bincount(pairs.study, minlength=len(design.width)) == 0).astype(np.int32)
     reasons = {ONE_GROUP: design.width[unpaired] < 2, f"No group is {control!r}, the control.": unpaired >= 0}
     blanks = pl.DataFrame({"study": unpaired, "note": notes_where(len(unpaired), reasons)})
@@ -181,37 +187,39 @@ def _results(z: Floats, p_values: Floats, adjusted: Floats, notes: pl.Series) ->
     return pl.DataFrame({**numbers, "note": notes}, nan_to_null=True)
 
 
-def _separate_tests(
-    mapped: IntervalMap, design: Design, pairs: _Pairs, adjust: str, family: Family, plan: Plan
-) -> pl.DataFrame:
-    """Test each pair as a study of its own.
+def _distinct_rows(trial: Trial) -> pl.DataFrame:
+    """The trial as a frame, with each row's `column` in the design, its `block` and its `freq`."""
+    design, intervals = trial.design, trial.mapped.intervals
+    columns = {
+        "column": design.column_of_cell[design.cell_of_row].astype(np.int64),
+        "block": trial.mapped.groups.of_row,
+        "left": intervals.left,
+        "right": intervals.right,
+        "left_closed": intervals.exact | (intervals.closure & LEFT_CLOSED > 0),
+        "right_closed": intervals.exact | (intervals.closure & RIGHT_CLOSED > 0),
+        "entry": intervals.entry,
+        "cluster": None if trial.clusters is None else trial.clusters.of_row,
+    }
+    keys = {name: values for name, values in columns.items() if values is not None}
+    return pl.DataFrame({**keys, "freq": intervals.rows.weight}).group_by(*keys).sum()
 
-    Rows overlap just when their spans do, so the numbers of the Turnbull intervals serve as times.
-    """
-    layout, count = design.layout, len(pairs.study)
-    block = part_of_each(layout.cells)
-    column = layout.columns[design.study_of_block[block]] + layout.arm_column[layout.cell_arm]
+
+def _separate_tests(trial: Trial, pairs: _Pairs, adjust: str, family: Family, plan: Plan) -> pl.DataFrame:
+    """Test each pair as a study of its own."""
+    rows, count = _distinct_rows(trial), len(pairs.study)
     members = np.concatenate([pairs.first, pairs.second])
-    if (rows := np.bincount(column)[members].sum()) > _MOST_STACKED_ROWS:
+    if (stacked := np.bincount(rows["column"].to_numpy())[members].sum()) > _MOST_STACKED_ROWS:
         raise InputError(
-            f"The pairs hold {rows:,} distinct rows between them, and one call takes at most "
+            f"The pairs hold {stacked:,} distinct rows between them, and one call takes at most "
             f"{_MOST_STACKED_ROWS:,}. Use `control` or pooled=True, or test fewer studies at a time."
         )
-    cells = pl.DataFrame(
-        {
-            "column": column,
-            "block": block,
-            "left": mapped.spans.first[layout.cell_unit],
-            "right": mapped.spans.last[layout.cell_unit],
-            "freq": layout.cell_size,
-        }
-    )
     sides = pl.DataFrame(
         {"column": members, "pair": np.tile(np.arange(count), 2), "side": np.repeat([0, 1], count)}
     )
-    options = cast(IntervalOptions, SHARED_DEFAULTS | {"closed": "both", "freq": "freq"})
-    trial = map_trial(cells.join(sides, on="column"), options, "side", "block", "pair")
-    outcome = rank_test(*trial, family, plan)
+    named = {name: name for name in ("left_closed", "right_closed", "freq")}
+    entry, cluster = (name if name in rows else None for name in ("entry", "cluster"))
+    frame, options = rows.join(sides, on="column"), cast(IntervalOptions, SHARED_DEFAULTS | named)
+    outcome = Trial.read(frame, options, plan, "side", "block", "pair", entry, cluster).test(family, plan)
     adjusted = adjust_p_values(outcome.p_values[0], pairs.study, adjust)
     return _results(outcome.z, outcome.p_values, adjusted, outcome.notes)
 
@@ -220,7 +228,7 @@ def _contrasts(outcome: Outcome, pairs: _Pairs, adjust: str, plan: Plan) -> pl.D
     """Test differences between the entries of the statistic for all groups."""
     from scipy.special import chdtrc
 
-    design, statistic = outcome.scored.design, outcome.standardised
+    design, statistic = outcome.design, outcome.standardised
     row_starts = offsets_from(np.repeat(design.width, design.width))
     place = np.arange(len(statistic.sums)) - np.repeat(design.layout.columns[:-1], design.width)
 

@@ -17,7 +17,7 @@ from icpolars.core.invalid import InvalidRows
 from icpolars.core.rows import check_rows
 from icpolars.kernels.types import Floats
 from icpolars.ranks.design import Labels, lay_out, rescale
-from icpolars.ranks.inference import TEST_COLUMNS, Outcome, run_test
+from icpolars.ranks.inference import TEST_COLUMNS, run_test
 from icpolars.ranks.plan import Alternative, TwoSided, make_plan
 from icpolars.ranks.statistic import Scored
 
@@ -73,8 +73,9 @@ def permutation_test(
     starts = offsets_from(np.bincount(units.keys["block"].to_numpy()))
     design = lay_out(labels, rows, studies, blocks, starts, units.of_row)
     score, unit, error = rescale(units.keys["value"].to_numpy(), starts[design.layout.blocks])
-    outcome = run_test(Scored.of(design, score, error), plan)
-    estimate = pl.Series("estimate", _estimate(outcome, unit), nan_to_null=True)
+    scored = Scored.of(design, score, error)
+    outcome = run_test(scored, plan)
+    estimate = pl.Series("estimate", _estimate(scored, unit), nan_to_null=True)
     return studies.table(outcome.table("value", method, unit).insert_column(1, estimate))
 
 
@@ -86,8 +87,8 @@ def _read_values(column: pl.Series, invalid: InvalidRows) -> Floats:
     return values
 
 
-def _estimate(outcome: Outcome, unit: Floats) -> Floats:
-    scored, design, layout = outcome.scored, outcome.scored.design, outcome.scored.design.layout
+def _estimate(scored: Scored, unit: Floats) -> Floats:
+    design, layout = scored.design, scored.design.layout
     starts, leading = layout.arms[:-1], scored.permutation.sums[layout.columns[:-1]]
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         if design.trend:

@@ -15,6 +15,7 @@ Method = Literal[
     "imputation",
     "imputation_permutation",
     "imputation_monte_carlo",
+    "hypergeometric",
 ]
 Alternative = Literal["two_sided", "less", "greater"]
 TwoSided = Literal["central", "abs"]
@@ -25,7 +26,7 @@ _DEFAULT_RESAMPLES = {
     "imputation_permutation": 1_000,
     "imputation_monte_carlo": 9_999,
 }
-WITH_COVARIANCE = ("asymptotic", "score", "imputation", "imputation_permutation")
+WITH_COVARIANCE = ("asymptotic", "score", "imputation", "imputation_permutation", "hypergeometric")
 
 
 @dataclass(frozen=True)

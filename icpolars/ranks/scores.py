@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from icpolars.core.analysis import analysis
-from icpolars.core.arguments import Columns, IntervalOptions, NonNegative
+from icpolars.core.arguments import Columns, IntervalOptions, NonNegative, Positive
 from icpolars.core.arrays import offsets_from
 from icpolars.core.columns import get_columns
 from icpolars.core.errors import counted, warn
@@ -44,6 +44,7 @@ def scores(
     scores: Scores = "sun",
     rho: NonNegative | None = None,
     gamma: NonNegative | None = None,
+    tau: Positive | None = None,
     strata: Columns | None = None,
     over: Columns | None = None,
     **options: Unpack[IntervalOptions],
@@ -54,6 +55,7 @@ def scores(
         scores: As in `logrank`.
         rho: As in `logrank`.
         gamma: As in `logrank`.
+        tau: As in `logrank`.
         strata: Blocks that each get an NPMLE of their own.
 
     Returns:
@@ -64,13 +66,13 @@ def scores(
         >>> round(ic.datasets.load("bcos").ic.scores().filter(treatment="Rad")["score"].sum(), 4)
         -9.1418
     """
-    family, invalid = choose_family(scores, rho, gamma), InvalidRows()
+    family, invalid = choose_family(scores, rho, gamma, tau), InvalidRows()
     invalid.add_missing(get_columns(frame, strata=strata), "strata")
     intervals = check_intervals(frame, options, invalid)
     mapped = map_intervals(intervals, intervals.rows.group(get_columns(frame, over=over, strata=strata)))
     curves = fit_curves(mapped)
     support = support_of(curves)
-    by_span = span_means(support, family.scores(support))
+    by_span = span_means(support, family.on(curves).scores(support))
     if failures := int((~curves.converged).sum()):
         warn(f"`scores`: {counted(failures, 'NPMLE')} did not converge, so their rows' scores are null.")
         by_span[~curves.converged[mapped.spans.group]] = np.nan

@@ -81,3 +81,30 @@ def test_the_result_names_the_family(bcos):
 def test_wrong_calls(bcos, options, words):
     with pytest.raises(ic.InputError, match=words):
         bcos.ic.scores(**options)
+
+
+@pytest.mark.parametrize(("tau", "z"), [(36, -1.697569129), (48, -2.266215627)])
+def test_the_test_of_means_on_bcos(bcos, tau, z):
+    """The figures are from a separate dense computation of the formula in docs/methods/tests.md."""
+    assert bcos.ic.logrank(by="treatment", scores="mean", tau=tau)["z"].item() == pytest.approx(z, abs=1e-8)
+
+
+def test_the_test_of_means_on_exact_times_is_the_permutation_t_test():
+    chicks = ic.datasets.load("chick_weight").with_columns(left="weight", right="weight")
+    restricted = pl.col("weight").clip(upper_bound=250)
+    ours = chicks.ic.scores(scores="mean", tau=250)["score"]
+    assert ours.to_list() == pytest.approx(
+        chicks.select(restricted.mean() - restricted).to_series().to_list()
+    )
+    pair = chicks.filter(pl.col("diet") >= 3)
+    expected = pair.ic.permutation_test(value=-restricted, by="diet", method="exact")["p_value"].item()
+    pairs = chicks.ic.pairwise(by="diet", scores="mean", tau=250, method="exact", control=4)
+    assert pairs["p_value"][-1] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"), [({"scores": "mean"}, "needs `tau`"), ({"tau": 3}, "belongs to")]
+)
+def test_tau_goes_with_the_test_of_means(bcos, options, words):
+    with pytest.raises(ic.InputError, match=words):
+        bcos.ic.scores(**options)

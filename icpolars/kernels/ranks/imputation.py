@@ -8,6 +8,7 @@ import numpy as np
 
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.numerics.random import multinomial, open_stream, uniform
+from icpolars.kernels.ranks.hypergeometric import add_risk_set_spread
 from icpolars.kernels.ranks.layout import Layout, add_label_spread
 from icpolars.kernels.ranks.scores import Support
 from icpolars.kernels.ranks.shuffle import Tasks, count_extreme
@@ -107,11 +108,7 @@ def _logrank(imputed: Imputed, weight: Floats, factor: float, matrix: Floats) ->
             if survivors == 0.0:
                 continue
             spread = factor * weight[point] ** 2 * hazard * survivors / (at_risk - 1.0) / at_risk
-            for row in range(width):
-                for column in range(width):
-                    partners = at_risk - risk[row] if row == column else -risk[column]
-                    product = risk_squares * at_risk - risk[0] ** 2 if width == 1 else risk[row] * partners
-                    matrix[row * width + column] += spread * product
+            add_risk_set_spread(risk, at_risk, risk_squares, spread, matrix)
 
 
 @kernel

@@ -15,6 +15,7 @@ from typing import Any
 
 import polars as pl
 
+from icpolars.core.analysis import Analysis
 from icpolars.core.arguments import COLUMN, FORMULA
 from icpolars.core.unstated import Unstated
 from icpolars.doors.offers import Offer
@@ -98,13 +99,15 @@ class SqlFunction:
         probe = pl.Schema(dict.fromkeys(given, pl.Float64)).to_frame()
         fields = dict(self.offer.schema(probe, arguments))
         if self.offer.rows == "input":
-            return {PLACE: pl.Int64(), **{name: fields[name] for name in fields if name not in given}}
+            assert isinstance(declared, Analysis)  # Its own columns may rewrite the input's, as in `impute`.
+            own = declared.columns(probe, arguments) if callable(declared.columns) else declared.columns
+            return {PLACE: pl.Int64(), **{name: fields[name] for name in own}}
         return fields
 
     @property
     def result_names(self) -> list[str]:
         own = list(_OWN) if self.offer.rows == "input" else []
-        return [*own, *(name for name in self.fields if name != PLACE)]
+        return [*own, *(name for name in self.fields if name not in (PLACE, *own))]
 
     @property
     def dtype(self) -> pl.Struct:

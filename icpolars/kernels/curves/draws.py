@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.matrices import Ints2D
 from icpolars.kernels.numerics.random import absorb, multinomial, uniform
 from icpolars.kernels.types import Floats, Ints, Longs, Words
 
@@ -12,7 +13,7 @@ _FEW_REPEATS = 16  # Up to so many subjects a row, drawing each subject beats a 
 
 
 @kernel
-def fingerprints(seed: int, salts: Longs, offsets: Longs, places: Ints, weight: Floats) -> Words:
+def fingerprints(seed: int, salts: Longs, offsets: Longs, places: Ints2D, weight: Floats) -> Words:
     """A key for each group, from the seed, a number that sets it apart from its twin, and its rows."""
     keys = np.empty(len(salts), np.uint64)
     for group in range(len(keys)):

@@ -20,6 +20,7 @@ from icpolars.kernels.curves.read import (
     survival_at,
 )
 from icpolars.kernels.curves.refit import FIRST, LAST, Sample, group_of
+from icpolars.kernels.matrices import Floats2D
 from icpolars.kernels.npmle.likelihood import prefix_sums, span_sum
 from icpolars.kernels.types import Floats, Ints, Longs
 
@@ -56,7 +57,9 @@ def _area_error(steps: Floats, terms: Floats, within: int, tau: float) -> float:
 
 
 @kernel
-def greenwood_errors(sample: Sample, step_offsets: Longs, all_steps: Floats, questions: Questions) -> Floats:
+def greenwood_errors(
+    sample: Sample, step_offsets: Longs, all_steps: Floats2D, questions: Questions
+) -> Floats:
     """The standard error of each survival, or of each area up to the question's value."""
     kind, within, offsets, values, _ = questions
     errors = np.empty(len(values))

@@ -9,6 +9,7 @@ import numpy as np
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.curves.read import AFTER, BEFORE, UPPER, Questions, answer
 from icpolars.kernels.curves.refit import FIRST, LAST, Sample, group_of
+from icpolars.kernels.matrices import Floats2D, Floats3D
 from icpolars.kernels.numerics.random import multinomial, open_stream, uniform
 from icpolars.kernels.types import Bools, Floats, Longs, Words
 
@@ -44,12 +45,12 @@ def impute(
     groups: Longs,
     done: int,
     questions: Questions,
-    answers: Floats,
+    answers: Floats3D,
     failed: Bools,
     sample: Sample,
     keys: Words,
     step_offsets: Longs,
-    all_steps: Floats,
+    all_steps: Floats2D,
 ) -> None:
     """The tasks are as in `bootstrap`. None can fail."""
     batch = answers.shape[2]

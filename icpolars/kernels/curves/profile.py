@@ -14,6 +14,7 @@ from icpolars.kernels.compile import kernel
 from icpolars.kernels.curves.read import OPENING, UPPER
 from icpolars.kernels.curves.refit import CLOSES, ENTRY, FIRST, HORIZON, LAST, OPENS, Sample, group_of, refit
 from icpolars.kernels.intervals.ends import ROUNDING
+from icpolars.kernels.matrices import Floats2D
 from icpolars.kernels.npmle.likelihood import prefix_sums, span_sum
 from icpolars.kernels.numerics.sums import total
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
@@ -107,7 +108,7 @@ def likelihood_limits(
     stop: int,
     cancel: Bools,
     sample: Sample,
-    bounds: Floats,
+    bounds: Floats2D,
     groups: Ints,
     times: Floats,
     critical: float,

@@ -12,6 +12,7 @@ import numpy as np
 
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.intervals.ends import ROUNDING
+from icpolars.kernels.matrices import Floats2D
 from icpolars.kernels.types import Floats, Longs
 
 OPENING, LOWER, UPPER, BEFORE, AFTER = range(5)  # The last two are survival on either side.
@@ -23,7 +24,7 @@ TIE = 1e-9  # Survival this near to a quantile's level has reached it.
 
 Reading = tuple[float, float, float]
 # What to read, `within`, where each group's values start, the times or probabilities, and the ramp.
-Questions = tuple[int, int, Longs, Floats, Floats]
+Questions = tuple[int, int, Longs, Floats, Floats2D]
 
 
 @kernel
@@ -127,7 +128,7 @@ def answer(steps: Floats, questions: Questions, group: int, column: int, answers
 
 
 @kernel
-def answer_all(offsets: Longs, steps: Floats, questions: Questions) -> Floats:
+def answer_all(offsets: Longs, steps: Floats2D, questions: Questions) -> Floats:
     answers = np.empty((3, len(questions[3]), 1))
     for group in range(len(offsets) - 1):
         answer(steps[offsets[group] : offsets[group + 1]], questions, group, int(np.int64(0)), answers)

@@ -14,6 +14,7 @@ import numpy as np
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.curves.read import AFTER, BEFORE, LOWER, OPENING, UPPER
 from icpolars.kernels.curves.truncated import VANISHING, maximise_truncated
+from icpolars.kernels.matrices import Floats2D, Ints2D
 from icpolars.kernels.npmle.likelihood import restrict, scatter, span_sums
 from icpolars.kernels.npmle.solver import maximise
 from icpolars.kernels.npmle.starting_masses import mend_start
@@ -24,7 +25,7 @@ ENTRY, HORIZON = 3, 4  # Of `ends`, after OPENING, LOWER and UPPER.
 _MOST_ITERATIONS = 200
 
 # All groups: where their rows start, `places`, `ends`, weights, where their masses start, and the masses.
-Sample = tuple[Longs, Ints, Floats, Floats, Longs, Floats]
+Sample = tuple[Longs, Ints2D, Floats2D, Floats, Longs, Floats]
 
 
 @kernel

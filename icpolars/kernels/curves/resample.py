@@ -12,9 +12,10 @@ from icpolars.kernels.compile import kernel
 from icpolars.kernels.curves.draws import draw_with_replacement, draw_without_replacement, rows_of_subjects
 from icpolars.kernels.curves.read import Questions, answer
 from icpolars.kernels.curves.refit import Sample, group_of, refit, steps_of
+from icpolars.kernels.matrices import Floats3D
 from icpolars.kernels.numerics.random import open_stream
 from icpolars.kernels.numerics.sums import total
-from icpolars.kernels.types import Bools, Floats, Longs, Words
+from icpolars.kernels.types import Bools, Longs, Words
 
 _TOL = 1e-6  # The solvers go one step past their tolerance, which leaves about 1e-10.
 _FAILURE = 1e-4
@@ -28,7 +29,7 @@ def bootstrap(
     groups: Longs,
     done: int,
     questions: Questions,
-    answers: Floats,
+    answers: Floats3D,
     failed: Bools,
     sample: Sample,
     keys: Words,
@@ -57,7 +58,7 @@ def permute(
     groups: Longs,
     done: int,
     questions: Questions,
-    answers: Floats,
+    answers: Floats3D,
     failed: Bools,
     sample: Sample,
     keys: Words,

@@ -13,6 +13,7 @@ from icpolars.kernels.compile import kernel
 from icpolars.kernels.curves.read import AFTER, BEFORE, LINEAR, LOWER, OPENING, UPPER, survival_at
 from icpolars.kernels.curves.refit import ENTRY, Sample, group_of
 from icpolars.kernels.curves.smooth import local_rate
+from icpolars.kernels.matrices import Floats2D
 from icpolars.kernels.types import Bools, Floats, Longs
 
 ROUNDS = 5  # Enough to undo the heaps. More would flatten the hazard where intervals are wide.
@@ -96,10 +97,10 @@ def respread(
     groups: Longs,
     sample: Sample,
     old_offsets: Longs,
-    old_steps: Floats,
-    spans: Floats,
+    old_steps: Floats2D,
+    spans: Floats2D,
     offsets: Longs,
-    all_steps: Floats,
+    all_steps: Floats2D,
 ) -> None:
     """Fill in a step for each cell of `groups`, and a last for the rest. `spans` is as in `smooth`."""
     within = int(np.int64(LINEAR))

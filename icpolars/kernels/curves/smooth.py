@@ -8,6 +8,7 @@ import numpy as np
 
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.curves.read import LINEAR, LOWER, survival_at
+from icpolars.kernels.matrices import Floats2D
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
 CELLS = 256  # The pieces in which the kernel's window is integrated.
@@ -36,11 +37,11 @@ def smooth(
     stop: int,
     cancel: Bools,
     offsets: Longs,
-    all_steps: Floats,
+    all_steps: Floats2D,
     groups: Ints,
     times: Floats,
-    spans: Floats,
-    rates: Floats,
+    spans: Floats2D,
+    rates: Floats2D,
 ) -> None:
     """Write the hazard and the density at each time. `spans` has each group's start, end and bandwidth."""
     within = int(np.int64(LINEAR))

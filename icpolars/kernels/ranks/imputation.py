@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.matrices import Longs2D
 from icpolars.kernels.numerics.random import multinomial, open_stream, uniform
 from icpolars.kernels.ranks.hypergeometric import add_risk_set_spread
 from icpolars.kernels.ranks.layout import Layout, add_label_spread
@@ -194,7 +195,7 @@ def permute_imputations(
     point_score: Floats,
     by_table: Bools,
     yardsticks: tuple[Floats, Floats, Floats],
-    tallies: Longs,
+    tallies: Longs2D,
 ) -> None:
     """As `permute`, but each resample imputes the times and sets one permutation against that data set."""
     studies, numbers, resamples, keys = tasks

@@ -9,9 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.matrices import Floats2D
 from icpolars.kernels.types import Bools, Floats, Longs
 
-States = tuple[Longs, Floats, Floats]
+States = tuple[Longs, Floats2D, Floats]
 
 
 @kernel
@@ -19,7 +20,7 @@ def deal_one(
     states: States,
     fields: Longs,
     sizes: Longs,
-    vectors: Floats,
+    vectors: Floats2D,
     score: float,
     undealt: int,
     tie: float,

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.matrices import Longs2D
 from icpolars.kernels.numerics.random import binomial, next_word, open_stream, scramble, uniform
 from icpolars.kernels.ranks.layout import Layout
 from icpolars.kernels.types import Bools, Floats, Ints, Longs, Words
@@ -170,7 +171,7 @@ def permute(
     score: Floats,
     by_table: Bools,
     yardsticks: tuple[Floats, Floats, Floats],
-    tallies: Longs,
+    tallies: Longs2D,
 ) -> None:
     """Fill a row of `tallies` for each task. `yardsticks` has those of `count_extreme`, for all studies."""
     studies, numbers, resamples, keys = tasks

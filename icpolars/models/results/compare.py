@@ -49,7 +49,7 @@ def compare(small: Fit, large: Fit) -> pl.DataFrame:
             raise InputError("A likelihood-ratio test cannot allow for `cluster`. Use `fit.test_terms()`.")
     _check_nested(small, large)
     below, above = small._tables["summary"], large._tables["summary"]
-    low, high = below["loglik"].to_numpy(), above["loglik"].to_numpy()
+    low, high = small._loglik_within(large), above["loglik"].to_numpy()
     df = (above["parameters"] - below["parameters"]).to_numpy()
     statistic = np.maximum(2 * (high - low), 0.0)
     reasons = {

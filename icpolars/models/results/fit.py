@@ -205,6 +205,10 @@ class Fit:
         warn_of_notes("test_terms", table, self._data.studies.keys.columns)
         return table
 
+    def _loglik_within(self, large: Fit) -> Floats:
+        """Each study's log-likelihood, as the null hypothesis of `large`."""
+        return self._tables["summary"]["loglik"].to_numpy()
+
     def _facts(self, summary: dict[str, Any]) -> list[Part]:
         """The report's lines below the tables, from one study's row of the summary."""
         lines: list[Part] = []

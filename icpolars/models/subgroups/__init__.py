@@ -1,0 +1,1 @@
+"""Two arms compared within subgroups."""

@@ -10,20 +10,19 @@ import polars as pl
 
 from icpolars.core.analysis import Declared
 from icpolars.core.arguments import Column, Columns, Fraction, IntervalOptions, Numbers, Positive, Whole
-from icpolars.core.columns import get_columns
+from icpolars.core.columns import as_list, get_columns
 from icpolars.core.errors import InputError
-from icpolars.core.groups import Groups
 from icpolars.curves.estimate import Estimate
 from icpolars.curves.hazard import smoothed
 from icpolars.curves.limits import CONFIDENCE, Limits, Se, Transform
+from icpolars.curves.quantiles import quantiles
 from icpolars.curves.resampling import RESAMPLES, Resamples
 from icpolars.kernels.types import Floats
-from icpolars.plots import extras
+from icpolars.models.fitting.tables import join_notes
+from icpolars.plots import captions, extras
 from icpolars.plots.steps import Sheet, Turnbull, step_layers, step_rows, time_title
-from icpolars.plots.style import Chart, curve_layers, finish, thin
-from icpolars.ranks.logrank import logrank
+from icpolars.plots.style import Chart, curve_layers, finish, safe_title, thin
 
-_MOST_TIMES_AT_RISK = 30
 # Each link's axis title, and what parallel curves mean.
 _LINKS = {
     "cloglog": ("log(-log survival)", "proportional hazards"),
@@ -34,6 +33,8 @@ _TURNBULL = {
     "shaded": "Within a box, the data do not say where the curve falls.",
     "dashed": "Along a dashed line, the data do not say where the curve falls.",
     "gaps": "Within a gap, the data do not say where the curve falls.",
+    "shaded_plain": "Within a pale box, the data do not say where the curve falls.",
+    "gaps_plain": "Where the line slopes, the data do not say where the curve falls.",
 }
 
 
@@ -45,11 +46,18 @@ def survival(
     over: Columns | None = None,
     entry: Column | None = None,
     horizon: Column | None = None,
+    style: Literal["boxes", "plain"] = "boxes",
     turnbull: Turnbull = "shaded",
     panels: bool = False,
+    title: str | None = None,
     time_label: str | None = None,
+    y_label: str | None = None,
     failure: bool = False,
+    censoring: bool = False,
+    medians: bool = False,
     p_value: bool = False,
+    hazard_ratio: bool = False,
+    strata: Columns | None = None,
     at_risk: bool | Numbers = False,
     bands: bool = False,
     se: Se = "auto",
@@ -64,11 +72,18 @@ def survival(
     Args:
         by: The groups that get a curve each.
         over: Columns whose values get a panel each, such as studies.
+        style: `"plain"` is for print: an unbroken line, straight across pale boxes, and no grid.
         turnbull: How to draw the intervals within which the curve is unknown.
         panels: Give each group of `by` a panel of its own.
+        title: The chart's title. With `""` there is no heading at all.
         time_label: The title of the time axis, such as `"Months"`.
+        y_label: The title of the vertical axis.
         failure: Draw the chance of the event by each time, which is 1 - survival.
+        censoring: Mark the times at which subjects are right-censored.
+        medians: Draw a line to each median of `quantiles`; in the plain style, with `within="linear"`.
         p_value: Show the p-value of `logrank`, with its defaults, for one `by` column.
+        hazard_ratio: Show the ratio from `cox` of each group against the first, with its limits.
+        strata: For the p-value and the hazard ratio. The curves pool the strata.
         at_risk: Add a table of the subjects known to be at risk: True, or the times for it.
         bands: Draw pointwise confidence bands.
         se: For `bands`, as in `df.ic.survival`.
@@ -84,72 +99,78 @@ def survival(
         'Survival'
     """
     limits = Limits(se, confidence, resamples, seed, transform)
-    if not bands and limits != Limits("auto", CONFIDENCE, RESAMPLES, 0):
+    if not bands and limits != Limits("auto", confidence if hazard_ratio else CONFIDENCE, RESAMPLES, 0):
         raise InputError(
             "`se`, `transform`, `resamples`, `confidence` and `seed` are for bands: add bands=True."
         )
-    if p_value and (get_columns(frame.clear(), by=by).width != 1 or entry is not None or horizon is not None):
+    one_by, plain = get_columns(frame.clear(), by=by).width == 1, style == "plain"
+    if p_value and (not one_by or entry is not None or horizon is not None):
         raise InputError("`p_value` needs one `by` column, and the logrank test does not allow truncation.")
+    if hazard_ratio and (not one_by or horizon is not None):
+        raise InputError("`hazard_ratio` needs one `by` column, and `cox` does not allow `horizon`.")
+    if strata is not None and not (p_value or hazard_ratio):
+        raise InputError("`strata` is for p_value=True or hazard_ratio=True. For a curve each, use `by`.")
+    if plain and turnbull == "dashed":
+        raise InputError("The plain style's line is solid. For that line alone, use turnbull='gaps'.")
     estimate = Estimate.of(frame, options, over, by, entry, horizon)
-    sheet, notes = Sheet.of(frame, estimate.mapped.groups, over, panels), estimate.curves.notes
+    sheet, notes = Sheet.of(frame, estimate.mapped.groups, over, panels, plain), estimate.curves.notes
+    layout, turned = sheet.layout, 1 - pl.col("value") if failure else pl.col("value")
     line = step_rows(estimate, sheet, lambda survival: 1 - survival if failure else survival, np.asarray)
-    times = _times_at_risk(at_risk, line["time"])
-    axis = alt.Axis(values=times.tolist()) if len(times) else alt.Undefined
-    x = alt.X(
-        "time:Q",
-        title=time_title(time_label, options["origin"]),
-        scale=alt.Scale(zero=False, nice=False),
-        axis=axis,
-    )
-    y_title = "Probability of the event" if failure else "Survival probability"
-    y_scale = alt.Scale(domain=[0, 1])
-    tables, layers = [line], step_layers(sheet.layout, turnbull, x, y_title, y_scale)
-    remarks = [_TURNBULL[turnbull]] if line["until"].count() else []
+    times = extras.times_at_risk(at_risk, line["time"])
+    axis = layout.axis(values=times.tolist() or alt.Undefined, tickCount=8 if plain else alt.Undefined)
+    x_title, x_scale = time_title(time_label, options["origin"]), alt.Scale(zero=False, nice=False)
+    x, y_scale = alt.X("time:Q", title=x_title, scale=x_scale, axis=axis), alt.Scale(domain=[0, 1])
+    if y_label is None:
+        y_label = "Probability of the event" if failure else "Survival probability"
+    y = alt.Y("value:Q", title=safe_title(y_label), scale=y_scale, axis=layout.axis())
+    tables, layers = [line], step_layers(layout, turnbull, x, y_label, y_scale)
+    remarks = [_TURNBULL[turnbull + "_plain" * plain]] if line["until"].count() else []
+    if censoring:
+        tables.append(extras.censoring_rows(estimate, sheet).with_columns(value=turned))
+        layers.append(extras.censoring_layer(layout, x, y))
+        remarks += ["Ticks mark censoring."] if tables[-1].height else []
+    if medians:
+        asked = {"by": by, "over": over, "entry": entry, "horizon": horizon, "probs": 0.5, "se": None}
+        found = quantiles.compute(
+            frame, quantiles.bind(within="linear" if plain else "right", **asked, **options)
+        )
+        tables.append(extras.median_rows(estimate, sheet, found["time"].to_numpy()))
+        layers.insert(0, extras.median_layer(x, y))
+    if p_value or hazard_ratio:
+        studies = estimate.mapped.intervals.rows.group(get_columns(frame, over=over))
+        shared, study, found_lines = (
+            {"over": over, "strata": strata, **options},
+            sheet.groups.within(studies),
+            [],
+        )
+        if hazard_ratio:
+            arm, fitted = get_columns(frame, by=by).to_series(), {"entry": entry, "confidence": confidence}
+            found_lines.append(captions.ratio_lines(frame, studies, arm, shared | fitted))
+        if p_value:
+            found_lines.append(captions.p_value_lines(frame, studies, shared | {"by": as_list(by)[0]}))
+        text = captions.caption_rows(sheet, study, pl.concat(lines for lines, _ in found_lines))
+        drawn, below = pl.concat(tables, how="diagonal"), extras.depth_of_table(sheet, times)
+        layers.append(captions.caption_layer(sheet, text, drawn, failure, below))
+        tables.append(text)
+        notes = join_notes(notes, *(own[study] for _, own in found_lines))
     if bands:
         rows, band_notes = extras.band_rows(estimate, sheet, limits, failure)
         tables, notes = [*tables, rows], notes.fill_null(band_notes)
-        layers.insert(0, extras.band_layer(sheet.layout, x, alt.Y("low:Q", title=y_title, scale=y_scale)))
+        layers.insert(0, extras.band_layer(layout, x, y))
         remarks.insert(0, f"Pointwise {100 * confidence:.10g}% bands.")
-    if p_value:
-        (label,) = by if isinstance(by, list | tuple) else [by]
-        tested = logrank.compute(frame, logrank.bind(by=label, over=over, **options))
-        studies = estimate.mapped.intervals.rows.group(get_columns(frame, over=over))
-        tested, study = _for_each_study(tested, studies), sheet.groups.within(studies)
-        tables.append(extras.p_value_rows(sheet, study, tested["p_value"]))
-        layers.append(extras.p_value_layer(failure))
-        notes = notes.fill_null(tested["note"][study])
     if len(times):
         tables.append(extras.at_risk_rows(estimate, sheet, times))
-        layers += extras.at_risk_layers(sheet.layout, x)
+        layers += extras.at_risk_layers(layout, x)
     sheet.warn("survival", notes)
-    title = "Cumulative incidence" if failure else "Survival"
-    chart = finish(layers, pl.concat(tables, how="diagonal"), sheet.layout, title, " ".join(remarks))
-    # A shared axis would be drawn beyond the numbers.
+    if title is None:
+        title = "Cumulative incidence" if failure else "Survival"
+    chart = finish(layers, pl.concat(tables, how="diagonal"), layout, title, " ".join(remarks))
+    # A shared axis would be drawn beyond the text.
     return (
         chart.resolve_axis(x="independent", y="independent")
-        if len(times) and sheet.layout.panel_title
+        if (len(times) or p_value or hazard_ratio) and layout.panel_title
         else chart
     )
-
-
-def _for_each_study(tested: pl.DataFrame, studies: Groups) -> pl.DataFrame:
-    """The tests' `p_value` and `note`. A study whose `by` is all null is drawn, but its rows get no test."""
-    columns = tested["p_value", "note"]
-    if tested.height == len(studies):
-        return columns
-    keys = studies.keys.vstack(tested[:, : studies.keys.width])
-    place = Groups.of(keys, keys.height).of_row[len(studies) :]
-    return pl.DataFrame([column.clear(len(studies)).scatter(place, column) for column in columns])
-
-
-def _times_at_risk(at_risk: bool | Numbers, drawn: pl.Series) -> Floats:
-    if isinstance(at_risk, bool | np.bool_):
-        times = drawn.to_numpy()
-        return extras.round_times(times.min(), times.max()) if at_risk and len(times) else np.empty(0)
-    times = np.unique(np.asarray(at_risk, np.float64))
-    if len(times) > _MOST_TIMES_AT_RISK:
-        raise InputError(f"`at_risk` has room for {_MOST_TIMES_AT_RISK} times, not {len(times):,}.")
-    return times
 
 
 @Declared

@@ -18,17 +18,19 @@ from icpolars.plots.style import (
     LABEL_WIDTH,
     PALETTE,
     Chart,
+    Field,
     Layout,
     curve_layers,
     finish,
     in_order,
     lay_out,
+    ratio_text,
     safe_title,
     thin,
 )
 
-_TIME, _SURVIVAL = ("time", "Time"), ("survival", "Survival")
 _ROW_HEIGHT = 26
+_MOST_TICKS = 9
 
 
 class FitPlots:
@@ -37,16 +39,17 @@ class FitPlots:
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
 
-    def forest(self, effect: str | None = None) -> Chart:
+    def forest(self, effect: str | None = None, *, title: str | None = None) -> Chart:
         """Each ratio with its limits, on a log scale. With `over`, a panel for each term.
 
         Args:
             effect: One of those in `ratios`, such as a Weibull fit's `"hazard ratio"`. By default the first.
+            title: The chart's title, by default the model's name. With `""` there is no heading.
 
         Example:
             >>> chart = ic.datasets.load("bcos").ic.cox("treatment").plot.forest()
         """
-        fit, ratios = self._fit, self._fit._tables["ratios"]
+        fit, ratios, heading = self._fit, self._fit._tables["ratios"], self._title(title)
         effects = ratios["effect"].unique(maintain_order=True).to_list()
         if effects and effect is not None and effect not in effects:
             raise InputError(f"`effect` must be one of {effects}, not {effect!r}.")
@@ -57,15 +60,16 @@ class FitPlots:
             raise InputError("The fit has no ratio to draw: it has no terms, or its summary has a `note`.")
         keys = fit._data.studies.keys.columns
         names = pl.format("{} in stratum {}", "term", "stratum").fill_null(pl.col("term"))
-        terms = drawn.select(names).to_series()
+        terms = drawn.with_columns(term=_in_words(drawn["term"], fit)).select(names).to_series()
         drawn = drawn.select("study", "ratio", "conf_low", "conf_high", term=terms.cast(in_order(terms)))
         table = fit._keyed(drawn, "forest")
         table, layout = lay_out(table, keys or ["term"], ["term"] if keys else [])
         table = table.with_columns(
-            place=pl.col("curve").cast(pl.Enum(layout.curves)).to_physical().cast(pl.Int32)
+            place=pl.col("curve").cast(pl.Enum(layout.curves)).to_physical().cast(pl.Int32),
+            text=pl.Series([ratio_text(*row) for row in drawn["ratio", "conf_low", "conf_high"].iter_rows()]),
         )
         title, scale = safe_title(effect.capitalize()), alt.Scale(type="log", nice=False, padding=12)
-        order = alt.EncodingSortField("place", op="min")
+        order, axis = alt.EncodingSortField("place", op="min"), alt.Axis(values=_ticks(table), format="~g")
         base = alt.Chart().encode(
             alt.Y("curve:N", sort=order, title=layout.curve_title if keys else None).axis(
                 labelLimit=LABEL_WIDTH
@@ -76,9 +80,10 @@ class FitPlots:
         )
         layers = [
             base.mark_rule(color=PALETTE[0], strokeWidth=2).encode(
-                alt.X("conf_low:Q", title=title, scale=scale), alt.X2("conf_high")
+                alt.X("conf_low:Q", title=title, scale=scale, axis=axis), alt.X2("conf_high")
             ),
             base.mark_square(color=PALETTE[0], size=90, opacity=1).encode(alt.X("ratio:Q", title=title)),
+            base.mark_text(align="left", dx=8).encode(x=alt.value("width"), text="text:N"),
             alt.Chart()
             .transform_calculate(one="1")
             .mark_rule(color=GREY)
@@ -87,29 +92,43 @@ class FitPlots:
         subtitle = f"{title}s with {100 * fit._confidence:g}% limits"
         if missing := own.height - drawn.height:
             subtitle += f"; {counted(missing, 'term')} with no estimate"
-        return finish(
-            layers, table, layout, fit._title, subtitle, height=_ROW_HEIGHT * (len(layout.curves) + 1)
-        )
+        return finish(layers, table, layout, heading, subtitle, height=_ROW_HEIGHT * (len(layout.curves) + 1))
 
-    def survival(self, new: pl.DataFrame | Mapping[str, Any] | None = None, *, bands: bool = True) -> Chart:
+    def survival(
+        self,
+        new: pl.DataFrame | Mapping[str, Any] | None = None,
+        *,
+        by: Columns | None = None,
+        bands: bool = True,
+        title: str | None = None,
+        time_label: str | None = None,
+        y_label: str | None = None,
+    ) -> Chart:
         """Predicted survival curves, with pointwise limits.
 
         Args:
-            new: A row for each curve, as in `predict`. By default there is a curve for each stratum and
-                level of the categorical and two-valued covariates, with the others at their means.
+            new: A row for each curve, as in `predict`.
+            by: Without `new`, the categorical covariates or strata whose levels get a curve each. By default
+                the first in the formula, with at most six levels. The other covariates are held at their
+                means or commonest levels, as the subtitle says.
             bands: Draw pointwise confidence bands.
+            title: As in `forest`.
+            time_label: The title of the time axis.
+            y_label: The title of the vertical axis.
 
         Example:
             >>> chart = ic.datasets.load("bcos").ic.cox("treatment").plot.survival()
         """
         check_argument("bands", bands, bool)
+        check_argument("by", by, Columns | None)
+        if new is not None and by is not None:
+            raise InputError("`new` and `by` both choose the curves: give one of them.")
         fit, band = self._fit, ("conf_low", "conf_high")
-        labels, curves, at_means = predicted_curves(fit, None if new is None else as_frame(new))
+        labels, curves, remarks = predicted_curves(fit, None if new is None else as_frame(new), by)
         table, layout = self._lay_out(labels, curves)
         layers = curve_layers(
             layout,
-            _TIME,
-            _SURVIVAL,
+            *_axes(time_label, y_label),
             band if bands else None,
             step=hasattr(fit._predictor, "jump_times"),
             y_scale=alt.Scale(domain=[0, 1]),
@@ -117,24 +136,31 @@ class FitPlots:
         parts = ["Predicted survival" + (f" with {100 * fit._confidence:g}% limits" if bands else "")]
         if bands and curves["conf_low"].count() < curves["survival"].count():
             parts.append("where the fit has them")
-        parts += [f"at the mean of {', '.join(at_means)}"] if at_means else []
         table = thin(table, "time", ["survival", *band] if bands else ["survival"])
-        return finish(layers, table, layout, fit._title, ", ".join(parts))
+        return finish(layers, table, layout, self._title(title), ", ".join(parts + remarks))
 
-    def check(self, by: Columns | None = None) -> Chart:
+    def check(
+        self,
+        by: Columns | None = None,
+        *,
+        title: str | None = None,
+        time_label: str | None = None,
+        y_label: str | None = None,
+    ) -> Chart:
         """The fit, averaged over each group's subjects, over that group's NPMLE.
 
         If the model holds, each dashed line follows its solid steps.
 
         Args:
-            by: Columns of the fitted frame. By default the strata, and the categorical and two-valued
-                covariates.
+            by: Columns of the fitted frame. By default as in `survival`.
+            title: As in `survival`, like `time_label` and `y_label`.
 
         Example:
             >>> chart = ic.datasets.load("bcos").ic.aft("treatment").plot.check()
         """
         check_argument("by", by, Columns | None)
-        table, layout = self._lay_out(*checked_curves(self._fit, by))
+        labels, curves, remarks = checked_curves(self._fit, by)
+        (table, layout), axes = self._lay_out(labels, curves), _axes(time_label, y_label)
         table = pl.concat([thin(part, "time", ["survival"]) for part in table.partition_by("source")])
         scale = alt.Scale(domain=["NPMLE", "Model"], range=[[1, 0], [6, 4]])
         dashes = alt.StrokeDash(
@@ -142,10 +168,16 @@ class FitPlots:
         )
         layers = []
         for source, step in (("NPMLE", True), ("Model", hasattr(self._fit._predictor, "jump_times"))):
-            line, points = curve_layers(layout, _TIME, _SURVIVAL, step=step, y_scale=alt.Scale(domain=[0, 1]))
+            line, points = curve_layers(layout, *axes, step=step, y_scale=alt.Scale(domain=[0, 1]))
             chosen = alt.FieldEqualPredicate(field="source", equal=source)
             layers += [line.encode(dashes).transform_filter(chosen), points.transform_filter(chosen)]
-        return finish(layers, table, layout, self._fit._title, "The fit over the NPMLE")
+        return finish(
+            layers, table, layout, self._title(title), ", ".join(["The fit over the NPMLE", *remarks])
+        )
+
+    def _title(self, title: str | None) -> str:
+        check_argument("title", title, str | None)
+        return self._fit._title if title is None else title
 
     def _lay_out(self, labels: pl.DataFrame, curves: pl.DataFrame) -> tuple[pl.DataFrame, Layout]:
         """`labels` has the keys and the user's columns for each curve, and `curves` a `number` in it."""
@@ -156,3 +188,40 @@ class FitPlots:
             keys,
         )
         return named["curve", "panel"][curves["number"]].hstack(curves.drop("number")), layout
+
+
+def _axes(time_label: str | None, y_label: str | None) -> tuple[Field, Field]:
+    check_argument("time_label", time_label, str | None)
+    check_argument("y_label", y_label, str | None)
+    return ("time", "Time" if time_label is None else time_label), (
+        "survival",
+        "Survival" if y_label is None else y_label,
+    )
+
+
+def _ticks(table: pl.DataFrame) -> Any:
+    """Round ratios for a logarithmic axis. Vega's own are good only where the range is narrow or vast."""
+    values = table["ratio", "conf_low", "conf_high"].to_numpy()
+    low, high = min(np.nanmin(values), 1.0), max(np.nanmax(values), 1.0)
+    for leading in ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3]):
+        ticks = np.outer(10.0 ** np.arange(-3, 4), leading).ravel().round(6)
+        ticks = ticks[(low <= ticks) & (ticks <= high)]
+        if 3 < len(ticks) <= _MOST_TICKS:
+            return ticks.tolist()
+    return alt.Undefined
+
+
+def _in_words(terms: pl.Series, fit: Fit) -> pl.Series:
+    """A level's term as "arm: drug vs placebo", where every study has that one reference."""
+    references: dict[str, set[str]] = {}
+    for coding in fit._data.design.codings:
+        if isinstance(coding, str):
+            continue
+        for name, levels in coding.levels.items():
+            terms_of = {f"{name}[T.{level}]": str(level) for level in levels}
+            left_out = {level for term, level in terms_of.items() if term not in coding.names}
+            for term in terms_of.keys() & set(coding.names):
+                references.setdefault(term, set()).update(
+                    f"{name}: {terms_of[term]} vs {one}" for one in left_out
+                )
+    return terms.replace({term: words.pop() for term, words in references.items() if len(words) == 1})

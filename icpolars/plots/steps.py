@@ -6,7 +6,7 @@ All layers of a chart in panels share one table, so each row says which `part` i
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import altair as alt
@@ -39,14 +39,16 @@ class Sheet:
     layout: Layout
 
     @classmethod
-    def of(cls, frame: pl.DataFrame, groups: Groups, over: Columns | None, panels: bool) -> Sheet:
+    def of(
+        cls, frame: pl.DataFrame, groups: Groups, over: Columns | None, panels: bool, plain: bool = False
+    ) -> Sheet:
         """`groups` has the `over` keys, which make panels, then the `by` keys, which do so with `panels`."""
         names, studies = groups.keys.columns, get_columns(frame.clear(), over=over).width
         if panels and len(names) == studies:
             raise InputError("`panels` gives each group of `by` a panel, so it needs `by`.")
         keys = groups.keys if names else pl.DataFrame({"only": [0]})
         labels, layout = lay_out(keys, names[studies:], names if panels else names[:studies])
-        return cls(groups, labels.select("curve", "panel"), layout)
+        return cls(groups, labels.select("curve", "panel"), replace(layout, plain=plain))
 
     def rows(self, part: str, group: Ints, **columns: Any) -> pl.DataFrame:
         return self.labels[group].with_columns(pl.DataFrame(columns).get_columns(), part=pl.lit(part))
@@ -124,9 +126,11 @@ def step_layers(layout: Layout, turnbull: Turnbull, x: alt.X, y_title: str, y_sc
     title = safe_title(y_title)
 
     def y(name: str) -> Any:
-        return alt.Y(f"{name}:Q", title=title, scale=y_scale)
+        return alt.Y(f"{name}:Q", title=title, scale=y_scale, axis=layout.axis())
 
     line = base.mark_line(strokeWidth=2, strokeJoin="round", clip=True).encode(y("value"), **layout.dashes())
+    if layout.plain:  # It runs on across the boxes.
+        line = line.transform_filter("!isValid(datum.until)")
     points = base.mark_circle(opacity=0, size=80, clip=True).encode(
         y("value"), tooltip=layout.tooltip(("time", "Time"), ("value", y_title))
     )
@@ -139,5 +143,5 @@ def step_layers(layout: Layout, turnbull: Turnbull, x: alt.X, y_title: str, y_sc
         tooltip=layout.tooltip(("time", "From"), ("until", "To"), ("low", "Before"), ("high", "After")),
     )
     if turnbull == "shaded":
-        return [boxes.mark_rect(opacity=0.45, clip=True), line, points]
+        return [boxes.mark_rect(opacity=0.12 if layout.plain else 0.45, clip=True), line, points]
     return [boxes.mark_rule(strokeDash=[3, 3], strokeWidth=1.5, clip=True), line, points]

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 import re
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -37,13 +38,38 @@ MOST_CURVES = 200
 MOST_TERM_PANELS, TERM_PANEL_HEIGHT = 48, 160  # For a chart with a panel for each term.
 _DASHES = ([1, 0], [8, 3], [2, 2], [8, 3, 2, 3])
 _PANEL_WIDTH, _PANEL_HEIGHT, _PANELS_ACROSS = 300, 220, 3
+_LETTERS_ACROSS = 110  # Of a subtitle or a legend, over one panel.
 _MOST_FRAME_ROWS = 5_000  # Altair refuses a longer data frame, but not a list.
 _FINEST_CELL = 1e-3  # Of the chart's side: half a pixel.
+
+# The end of a script, a comment, and any element with attributes or a longer name than <b>.
+_MARKUP = re.compile(r"<(?=/script|!--|[a-z][^<>]*=|[a-z]\w+[\s/]*>)", re.I)
+
+
+def inert(text: str) -> str:
+    """Text that looks the same and that no browser takes for markup: an invisible joiner breaks its tags.
+
+    Altair pastes a chart's JSON into a page as it is. Escaping on saving would not last, since a chart that
+    is set beside another becomes a new object.
+    """
+    return _MARKUP.sub("<\N{WORD JOINER}", text)
 
 
 def safe_title(text: str) -> str:
     """Text for a title. Vega-Lite pastes titles into expressions, where a backslash or a break is syntax."""
-    return re.sub(r"[\x00-\x1f\u2028\u2029]", " ", text).replace("\\", "\N{SET MINUS}")
+    text = re.sub(r"[\x00-\x1f\u2028\u2029]", " ", text).replace("\\", "\N{SET MINUS}")
+    return "image " if text == "image" else inert(text)  # A tooltip would load the label as a picture.
+
+
+def ratio_text(ratio: float, low: float | None, high: float | None) -> str:
+    """A ratio and its limits, as in 0.65 (0.48 to 0.88)."""
+
+    def figure(value: float) -> str:
+        return f"{value:.2f}" if 0.1 <= value < 100 else f"{value:.2g}" if value < 0.1 else f"{value:.3g}"
+
+    if low is None or high is None:
+        return f"{figure(ratio)} (no limits)"
+    return f"{figure(ratio)} ({figure(low)} to {figure(high)})"
 
 
 def in_order(names: pl.Series) -> pl.Enum:
@@ -55,7 +81,7 @@ def labels_of(keys: pl.DataFrame) -> list[str]:
     """A label for each row of some distinct keys. No two are equal, even for null and "null"."""
     seen: dict[str, None] = {}
     for row in keys.iter_rows():
-        label = ", ".join("null" if value is None else str(value) for value in row)
+        label = inert(", ".join("null" if value is None else str(value) for value in row))
         # Vega keeps labels in JavaScript objects, which already have members of such names.
         if re.fullmatch(
             r"__\w+__|constructor|toString|toLocaleString|valueOf|hasOwnProperty|\w+(PrototypeOf|IsEnumerable)",
@@ -76,6 +102,7 @@ class Layout:
     curve_title: str
     panels: list[str]
     panel_title: str
+    plain: bool = False
 
     @property
     def size(self) -> dict[str, int]:
@@ -89,12 +116,29 @@ class Layout:
         colours = [PALETTE[place % len(PALETTE)] for place in range(len(self.curves))]
         shown = self.curve_title not in ("", self.panel_title)
         legend = alt.Legend(symbolOpacity=1, symbolType="stroke", symbolStrokeWidth=3, labelLimit=LABEL_WIDTH)
+        if self.plain:
+            fits = sum(len(name) + 6 for name in self.curves) < 0.85 * _LETTERS_ACROSS
+            legend.orient, legend.direction = "top", "horizontal" if fits else "vertical"
+            legend.title, legend.labelFontSize, legend.symbolSize = None, 12, 300
         return alt.Color(
             "curve:N",
             scale=alt.Scale(domain=self.curves, range=colours),
             legend=legend if shown else None,
             title=self.curve_title or "Curve",
         )
+
+    def axis(self, **options: Any) -> alt.Axis:
+        """An axis. A plain one has no grid, and type that is large enough for print."""
+        if self.plain:
+            ink = {"domainColor": "black", "tickColor": "black"}
+            options |= {
+                "grid": False,
+                "labelFontSize": 12,
+                "titleFontSize": 13,
+                "titleFontWeight": "normal",
+                **ink,
+            }
+        return alt.Axis(**options)
 
     def dashes(self) -> dict[str, Any]:
         """A `strokeDash` channel for lines, if there are more curves than colours."""
@@ -171,6 +215,9 @@ def chart_data(table: pl.DataFrame) -> Any:
                 column = pl.Series(
                     column.name, [v if v is None else float(f"{v:.{digits}g}") for v in column], pl.Float64
                 )
+        elif column.dtype in (pl.String, pl.Enum, pl.Categorical):
+            marked = {text: inert(text) for text in column.drop_nulls().unique() if _MARKUP.search(text)}
+            column = column.cast(pl.String).replace(marked) if marked else column
         columns.append(column)
     short = pl.DataFrame(columns)
     return short if short.height <= _MOST_FRAME_ROWS else {"values": short.to_dicts()}
@@ -211,9 +258,16 @@ def curve_layers(
 def finish(
     layers: Sequence[Any], table: pl.DataFrame, layout: Layout, title: str, subtitle: str = "", **size: int
 ) -> alt.LayerChart | alt.FacetChart:
-    """Give the layers their data and title, in a panel for each `panel` if the layout has any."""
-    heading = alt.Title(safe_title(title), subtitle=safe_title(subtitle) or alt.Undefined, anchor="start")
+    """Give the layers their data and title, in a panel for each `panel` if the layout has any.
+
+    An empty `title` leaves out the subtitle too.
+    """
+    lines = textwrap.wrap(safe_title(subtitle), _LETTERS_ACROSS, break_on_hyphens=False)
+    below: Any = lines if len(lines) > 1 else "".join(lines) or alt.Undefined
+    heading = alt.Title(safe_title(title), subtitle=below, anchor="start")
     chart: Any = alt.layer(*layers, data=chart_data(table)).properties(**{**layout.size, **size})
+    if layout.plain:
+        chart.view = alt.ViewBackground(stroke=None)
     if layout.panel_title:
         # Sorting by a list of labels would paste them into an expression.
         place = table["panel"].replace_strict(layout.panels, range(len(layout.panels)), return_dtype=pl.Int32)
@@ -222,4 +276,4 @@ def finish(
         chart = chart.facet(
             alt.Facet("panel:N", title=layout.panel_title, sort=order), columns=_PANELS_ACROSS
         )
-    return chart.properties(title=heading)
+    return chart.properties(title=heading) if title else chart

@@ -3,12 +3,14 @@ curves' points, with their `number` in those labels."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
 from icpolars.core.arguments import Columns
 from icpolars.core.arrays import offsets_from, part_of_each
-from icpolars.core.columns import get_column, get_columns, unnamed
+from icpolars.core.columns import as_list, get_column, get_columns, unnamed
 from icpolars.core.errors import InputError
 from icpolars.core.groups import Groups
 from icpolars.core.notes import warn_of_notes
@@ -16,7 +18,7 @@ from icpolars.curves.fit_curves import fit_curves
 from icpolars.intervals.map import map_intervals
 from icpolars.kernels.types import Floats, Ints, Longs
 from icpolars.models.design.matrix import take_rows
-from icpolars.models.design.model_data import ModelData, take_intervals
+from icpolars.models.design.model_data import ModelData, take_intervals, with_study
 from icpolars.models.design.new_rows import refuse_dependent_terms
 from icpolars.models.fitting.tables import with_nulls
 from icpolars.models.results.fit import Fit
@@ -25,25 +27,16 @@ from icpolars.models.results.predict import Subjects, place_subjects
 _TIMES = 150
 _AVERAGED = 200
 _MOST_CURVES = 200
+_MOST_LEVELS = 6
 
 
-def predicted_curves(fit: Fit, new: pl.DataFrame | None) -> tuple[pl.DataFrame, pl.DataFrame, list[str]]:
-    """Curves for `new` or for typical subjects, and the covariates that were held at their means."""
-    data, rows, at_means = fit._data, _ready_rows(fit), []
+def predicted_curves(
+    fit: Fit, new: pl.DataFrame | None, by: Columns | None = None
+) -> tuple[pl.DataFrame, pl.DataFrame, list[str]]:
+    """Curves for `new`, or for typical subjects at each level of `by`; and remarks on that choice."""
+    data, remarks = fit._data, list[str]()
     if new is None:
-        refuse_dependent_terms(data)
-        variables = take_rows(data.design.covariates.read(data.frame), data.source[rows])
-        discrete = _discrete(data, variables, rows)
-        labels, group = _group(data, rows, [*discrete, *_strata(data, rows)])
-        example = np.unique(group, return_index=True)[1]
-        at_means = [name for name in variables.columns if name not in {column.name for column in discrete}]
-        study, weight = data.studies.of_row[rows], data.weight[rows]
-        typical = take_rows(variables, example).to_dict()
-        for name in at_means:
-            means = np.bincount(study, weight / data.subjects[study] * variables[name].to_numpy())
-            typical[name] = pl.Series(means[study[example]])
-        x = data.design.code(pl.DataFrame(typical), study[example])
-        subjects = Subjects(study[example], data.strata.of_row[rows[example]], x)
+        labels, subjects, remarks = _typical_subjects(data, _ready_rows(fit), by)
     else:
         _check_count(new.height)
         labels, subjects, notes = place_subjects(data, new, fit._predictor.ready, _TIMES)
@@ -55,15 +48,92 @@ def predicted_curves(fit: Fit, new: pl.DataFrame | None) -> tuple[pl.DataFrame, 
     number, time = _times(fit, subjects.study)
     answers = fit._predictor.survival(subjects.take(number), time, fit._confidence)
     del answers["std_error"]
-    return labels, with_nulls({"number": number, "time": time, **answers}), at_means
+    return labels, with_nulls({"number": number, "time": time, **answers}), remarks
 
 
-def checked_curves(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Each group's NPMLE, and the mean of its subjects' fitted curves, told apart by `source`."""
-    data, rows = fit._data, _ready_rows(fit)
+def _typical_subjects(
+    data: ModelData, rows: Longs, by: Columns | None
+) -> tuple[pl.DataFrame, Subjects, list[str]]:
+    """What `by` does not vary is held at its mean in the study, or at its commonest level."""
+    refuse_dependent_terms(data)
+    variables = take_rows(data.design.covariates.read(data.frame), data.source[rows])
+    discrete, strata = _discrete(data, variables, rows), _strata(data, rows)
+    offered = {column.name: column for column in [*discrete, *strata]}
+    if by is None:
+        varied, shown, remarks = _first_variable(data, rows, list(offered.values()))
+    else:
+        names = get_columns(data.frame.clear(), by=by).columns
+        if not all(isinstance(name, str) for name in as_list(by)) or set(names) - set(offered):
+            raise InputError(
+                f"`by` must name the fit's categorical covariates or strata, which are {list(offered)}. "
+                "For any other curves, give `new`."
+            )
+        varied, shown, remarks = [offered[name] for name in names], np.arange(len(rows)), []
+    labels, group = _group(data, rows[shown], [column[shown] for column in varied])
+    example = shown[np.unique(group, return_index=True)[1]]
+    study, weight = data.studies.of_row[rows], data.weight[rows]
+    typical, means, held = take_rows(variables, example).to_dict(), [], []
+    for name in (name for name in variables.columns if name not in labels):
+        if name in offered:
+            common = _commonest(data, rows, [offered[name]])[study[example]]
+            typical[name] = variables[name][common]
+            held.append(_held(offered[name][common]))
+        else:
+            mean = np.bincount(study, weight / data.subjects[study] * variables[name].to_numpy())
+            typical[name] = pl.Series(mean[study[example]])
+            means.append(name)
+    # A curve takes the baseline of the commonest stratum among those that its labels allow.
+    named = [column for column in strata if column.name in labels]
+    common = _commonest(data, rows, strata, named)[_number(data, rows, named)[example]]
+    held += [_held(column[common]) for column in strata if column.name not in labels]
+    held += [f"the mean of {', '.join(means)}"] if means else []
+    x = data.design.code(pl.DataFrame(typical), study[example])
+    subjects = Subjects(study[example], data.strata.of_row[rows[common]], x)
+    return labels, subjects, ([f"at {', '.join(dict.fromkeys(held))}"] if held else []) + remarks
+
+
+def _number(data: ModelData, rows: Longs, columns: Sequence[pl.Series]) -> Ints:
+    """A number for each row's study and `columns`: with no columns, the study's own."""
+    study = data.studies.of_row[rows]
+    keys = with_study(study, pl.DataFrame({str(place): column for place, column in enumerate(columns)}))
+    return Groups.of(keys, len(rows)).of_row if columns else study
+
+
+def _commonest(
+    data: ModelData, rows: Longs, columns: Sequence[pl.Series], within: Sequence[pl.Series] = ()
+) -> Longs:
+    """For each `_number` of `within`, a place in `rows` at which `columns` have their commonest values."""
+    level, group = _number(data, rows, columns), _number(data, rows, within)
+    order = np.lexsort((level, -np.bincount(level, data.weight[rows])[level], group))
+    return order[np.minimum(np.searchsorted(group[order], np.arange(group.max() + 1)), len(order) - 1)]
+
+
+def _held(values: pl.Series) -> str:
+    same = unnamed(values).n_unique() == 1
+    return f"{values.name} = {values[0]}" if same else f"the commonest {values.name}"
+
+
+def _first_variable(
+    data: ModelData, rows: Longs, columns: list[pl.Series]
+) -> tuple[list[pl.Series], Longs, list[str]]:
+    """The first of `columns` that is no key, the places in `rows` of its commonest levels, and remarks."""
+    first = [column for column in columns if column.name not in data.studies.keys][:1]
+    if not first or unnamed(first[0]).n_unique() <= _MOST_LEVELS:
+        return first, np.arange(len(rows)), []
+    level = Groups.of(first[0].to_frame(), len(rows)).of_row
+    subjects = np.bincount(level, data.weight[rows])
+    shown = np.flatnonzero(np.isin(level, np.argsort(-subjects, kind="stable")[:_MOST_LEVELS]))
+    return first, shown, [f"for the {_MOST_LEVELS} commonest of {len(subjects):,} levels of {first[0].name}"]
+
+
+def checked_curves(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, pl.DataFrame, list[str]]:
+    """Each group's NPMLE and the mean of its subjects' fitted curves, told apart by `source`; and remarks."""
+    data, rows, remarks = fit._data, _ready_rows(fit), list[str]()
     if by is None:
         variables = take_rows(data.design.covariates.read(data.frame), data.source[rows])
-        columns = [*_discrete(data, variables, rows), *_strata(data, rows)]
+        offered = [*_discrete(data, variables, rows), *_strata(data, rows)]
+        columns, shown, remarks = _first_variable(data, rows, offered)
+        columns, rows = [column[shown] for column in columns], rows[shown]
     else:
         columns = take_rows(get_columns(data.frame, by=by), data.source[rows]).get_columns()
     labels, group = _group(data, rows, columns)
@@ -88,7 +158,7 @@ def checked_curves(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, pl.DataF
             time = np.concatenate([time[:1], upper[steps], [ends.max()]])
             points = {"time": time, "survival": np.append(survival, survival[-1])}
             parts.append(with_nulls({"number": number, "source": "NPMLE", **points}))
-    return labels, pl.concat(parts)
+    return labels, pl.concat(parts), remarks
 
 
 def _mean_survival(fit: Fit, rows: Longs, time: Floats) -> Floats:

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
+from icpolars.core.arrays import offsets_from
 from icpolars.core.errors import InputError
 from icpolars.core.notes import notes_where
 from icpolars.core.threads import run_tasks
@@ -20,14 +21,15 @@ from icpolars.kernels.curves.profile import likelihood_limits
 from icpolars.kernels.curves.read import SURVIVAL, UPPER
 from icpolars.kernels.curves.refit import HORIZON
 from icpolars.kernels.curves.resample import bootstrap
-from icpolars.kernels.types import Bools, Floats
+from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
 Transform = Literal["loglog", "log", "linear", "logit", "arcsine"]
 Se = Literal["auto", "bootstrap", "greenwood", "imputation", "likelihood"]
 CONFIDENCE = 0.95
 
 _MOST_LIKELIHOOD_WORK = 10**9  # Times by distinct rows.
-_MOST_WIDENED_SUBJECTS = 2_000
+# To widen the bootstrap, a curve is searched at as many times as this work allows, and at least so many.
+_WIDENING_WORK, _LEAST_SEARCHES = 4_000_000, 50
 # Each option's default, and the methods that use it.
 _USED_BY = {
     "transform": ("loglog", ("auto", "greenwood", "imputation")),
@@ -90,22 +92,25 @@ class Limits:
     def survival_by_bootstrap(self, estimate: Estimate, questions: Questions) -> Floats:
         """As `by_bootstrap`, widened to the likelihood ratio's limits where percentiles fall short.
 
-        They do so on days when few subjects are seen, where the estimate is biased and its resamples
-        share the bias. Each time costs a dozen fits, so a large curve is widened only before its first step.
+        They do so before the first step, and on days when few subjects are seen, where the estimate is
+        biased and its resamples share the bias. More subjects do not mend that.
         """
-        found = self._anchored_bootstrap(estimate, questions)
-        small = estimate.subjects[questions.group] <= _MOST_WIDENED_SUBJECTS
-        if small.any() and _has_likelihood_limits(estimate):
-            _, low, high = self.by_likelihood(estimate, questions[small])
-            found[1, small] = np.where(low < found[1, small], low, found[1, small])
-            found[2, small] = np.where(high > found[2, small], high, found[2, small])
+        intervals = estimate.mapped.intervals
+        if intervals.entry is not None and intervals.horizon is not None:
+            return self._anchored_bootstrap(estimate, questions)
+        found = self.by_bootstrap(estimate, questions)
+        _, low, high = self.by_likelihood(estimate, questions)
+        found[1], found[2] = (
+            np.where(low < found[1], low, found[1]),
+            np.where(high > found[2], high, found[2]),
+        )
         return found
 
     def _anchored_bootstrap(self, estimate: Estimate, questions: Questions) -> Floats:
-        """Before the curve's first step every resample is at 1 too, whatever the truth.
+        """For curves with no likelihood limits. Before the first step every resample is at 1 too.
 
-        So the lower limit there is the likelihood ratio's, or the one at the end of that step if it is
-        higher, since survival cannot be lower than it is later.
+        So the lower limit there is the one at the end of that step, since survival cannot be lower than it
+        is later.
         """
         group, times = questions.group, questions.values
         first_end = estimate.steps[estimate.offsets[:-1], UPPER]
@@ -118,11 +123,7 @@ class Limits:
         found, at = self.by_bootstrap(estimate, anchored), at + np.arange(len(at))
         later = np.zeros(len(estimate))
         later[anchors], found = found[1, at], np.delete(found, at, axis=1)
-        low = later[group]
-        early &= found[1] > low
-        if early.any() and _has_likelihood_limits(estimate):
-            low[early] = np.maximum(low[early], self.by_likelihood(estimate, questions[early])[1])
-        found[1, early] = np.minimum(found[1, early], low[early])
+        found[1, early] = np.minimum(found[1], later[group])[early]
         return found
 
     def by_formula(self, estimate: Estimate, questions: Questions) -> Floats:
@@ -148,17 +149,24 @@ class Limits:
     def by_likelihood(self, estimate: Estimate, questions: Questions) -> Floats:
         """Likewise from the likelihood ratio, for survival. There is no standard error."""
         sample, group, times = estimate.informative, questions.group, questions.values
-        costs = np.diff(sample[0])[group]
-        if self.se == "likelihood" and costs.sum() > _MOST_LIKELIHOOD_WORK:
+        rows = np.diff(sample[0])
+        if self.se == "likelihood" and rows[group].sum() > _MOST_LIKELIHOOD_WORK:
             raise InputError(
                 f"se='likelihood' fits the curve anew for each time, and {len(times):,} times on these rows "
                 f"pass its limit of {_MOST_LIKELIHOOD_WORK:,} times by rows. Give fewer `times`."
             )
-        limits = np.empty(2 * len(times))
-        arguments = (sample, estimate.bounds, group, times, self.z**2, estimate.truncated, limits)
-        run_tasks(likelihood_limits, np.repeat(10 * costs, 2), *arguments, label="Finding limits")
+        work = _MOST_LIKELIHOOD_WORK if self.se == "likelihood" else _WIDENING_WORK
+        chosen, before, after = _some_of(group, times, np.maximum(work // rows, _LEAST_SEARCHES))
+        limits = np.empty(2 * len(chosen))
+        arguments = (estimate.bounds, group[chosen], times[chosen], self.z**2, estimate.truncated, limits)
+        costs = np.repeat(10 * rows[group[chosen]], 2)
+        run_tasks(likelihood_limits, costs, sample, *arguments, label="Finding limits")
         _, least, most = estimate.read(questions)
-        low, high = np.minimum(limits[::2], least), np.maximum(limits[1::2], most)
+        low, high = np.minimum(limits[::2], least[chosen]), np.maximum(limits[1::2], most[chosen])
+        # A time between two searches takes the wider of their margins, within their limits, which never rise.
+        below, above = least[chosen] - low, high - most[chosen]
+        low = np.clip(least - np.maximum(below[before], below[after]), low[after], low[before])
+        high = np.clip(most + np.maximum(above[before], above[after]), high[after], high[before])
         # Up to the origin, and beyond every horizon, survival is given.
         low[~beyond(times, estimate.origin[group])] = 1.0
         if estimate.truncated:
@@ -180,8 +188,19 @@ class Limits:
         return found, notes_where(len(questions), reasons)
 
 
-def _has_likelihood_limits(estimate: Estimate) -> bool:
-    return estimate.mapped.intervals.entry is None or estimate.mapped.intervals.horizon is None
+def _some_of(group: Ints, times: Floats, most: Longs) -> tuple[Longs, Longs, Longs]:
+    """Choose up to `most` of each group's times, evenly by rank, with its first and its last.
+
+    Returns the places of those, and for every time the nearest of them at or before it, and at or after.
+    """
+    order, counts = np.lexsort((times, group)), np.bincount(group, minlength=len(most))
+    rank, count = np.arange(len(order)) - offsets_from(counts)[group], counts[group]
+    stride = -((1 - count) // (most[group] - 1))
+    chosen = (rank % np.maximum(stride, 1) == 0) | (rank == count - 1)
+    before, after = np.empty((2, len(order)), np.int64)
+    before[order] = np.cumsum(chosen) - 1
+    after[order] = before[order] + ~chosen
+    return order[chosen], before, after
 
 
 def transformed_limits(survival: Floats, margin: Floats, transform: Transform) -> tuple[Floats, Floats]:

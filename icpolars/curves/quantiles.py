@@ -11,6 +11,7 @@ import polars as pl
 from icpolars.core.analysis import analysis
 from icpolars.core.arguments import Column, Columns, Fraction, IntervalOptions, Numbers, Whole
 from icpolars.core.errors import InputError
+from icpolars.curves.borrowed import Borrowed
 from icpolars.curves.estimate import Estimate, Questions, Within
 from icpolars.curves.limits import CONFIDENCE, Limits, Transform
 from icpolars.curves.resampling import RESAMPLES, Resamples
@@ -78,6 +79,7 @@ def quantiles(
     if se is not None and (rest := known & ~drawn).any():
         low[rest], high[rest] = _crossings(estimate, questions[rest], limits)
     low[low < breaks.start[group]] = high[high > breaks.end[group]] = np.nan
+    notes = notes.fill_null(Borrowed.of(estimate).between(group, least, most))
     numbers = (questions.values, *np.where(known, [time, least, most], np.nan), low, high)
     return estimate.table(group, dict(zip(_NUMBERS, numbers, strict=True)), notes)
 

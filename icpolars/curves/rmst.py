@@ -10,6 +10,7 @@ import polars as pl
 
 from icpolars.core.analysis import analysis
 from icpolars.core.arguments import Column, Columns, Fraction, IntervalOptions, Positive, Whole
+from icpolars.curves.borrowed import Borrowed
 from icpolars.curves.estimate import Estimate, Questions, Within, beyond
 from icpolars.curves.limits import CONFIDENCE, Limits
 from icpolars.curves.resampling import RESAMPLES, Resamples
@@ -27,7 +28,7 @@ def ramp_of(cuts: Floats, weights: Floats) -> Floats:
 def ramp_at(ramp: Floats, times: Floats) -> Floats:
     """That integral from 0 to each time."""
     times = np.minimum(times, ramp[CUT, -1])
-    cut, slope, level = ramp[:, np.searchsorted(ramp[CUT], times)]
+    cut, slope, level = ramp[:, np.searchsorted(ramp[CUT, :-1], times)]
     return np.add(level - slope * cut, slope * times)
 
 
@@ -114,6 +115,7 @@ def rmst(
     (error, low, high), notes = limits.find(estimate, questions, answered)
     value, least, most = np.where(known, estimate.read(questions), np.nan)
     low, high = np.maximum(low, estimate.mapped.floor), np.minimum(high, tau)
+    notes = notes.fill_null(Borrowed.of(estimate).between(questions.group, estimate.origin, questions.values))
     numbers = (questions.values, np.where(answered, value, np.nan), least, most, error, low, high)
     return estimate.table(
         questions.group, dict(zip(_NUMBERS, numbers, strict=True)), reasons.fill_null(notes)

@@ -9,6 +9,7 @@ import polars as pl
 
 from icpolars.core.analysis import analysis
 from icpolars.core.arguments import Column, Columns, Fraction, IntervalOptions, Numbers, Whole
+from icpolars.curves.borrowed import Borrowed
 from icpolars.curves.estimate import Estimate, Questions, Within
 from icpolars.curves.limits import CONFIDENCE, Limits, Se, Transform
 from icpolars.curves.resampling import RESAMPLES, Resamples
@@ -58,8 +59,8 @@ def survival(
         by: The groups that get a curve each.
         within: Where in its Turnbull interval a mass is put for `survival`: at the `"right"` end, at
             the `"left"` end, or spread evenly, `"linear"`.
-        se: `"bootstrap"` gives percentiles of resampled curves, which for up to 2,000 subjects are widened
-            to take in the likelihood limits; `"greenwood"` is Kaplan-Meier's formula;
+        se: `"bootstrap"` gives percentiles of resampled curves, widened to take in the likelihood limits;
+            `"greenwood"` is Kaplan-Meier's formula;
             `"imputation"` (Sun, 2001) reproduces SAS; `"likelihood"` inverts the likelihood ratio, and has
             no `std_error`; None gives no limits. `"auto"` is Greenwood for a curve with only exact and
             right-censored rows and no `horizon`, and otherwise the bootstrap.
@@ -83,5 +84,8 @@ def survival(
         questions = Questions.for_each(len(estimate), SURVIVAL, within, times)
     known = estimate.determined_at(questions.group, questions.values)
     found, notes = limits.find(estimate, questions, known)
+    notes = notes.fill_null(
+        Borrowed.of(estimate).between(questions.group, questions.values, questions.values)
+    )
     numbers = (questions.values, *np.where(known, estimate.read(questions), np.nan), *found)
     return estimate.table(questions.group, dict(zip(_NUMBERS, numbers, strict=True)), notes)

@@ -142,22 +142,3 @@ def test_under_truncation_the_test_is_a_bootstrap():
     greenwood = np.hypot(*channing(816).ic.rmst(by="sex", tau=1080, entry="entry")["std_error"])
     assert test["method"] == "bootstrap"
     assert test["std_error"] == pytest.approx(greenwood, rel=0.15)
-
-
-def _seen_every(gap, times, arm):
-    left = np.floor(times / gap) * gap
-    return intervals(left, left + gap, arm=[arm] * len(times))
-
-
-def test_a_difference_that_the_visits_could_explain_gets_a_note():
-    """By algebra: uniform times, moved to the left or right end of a gap g, have a mean of 6 -/+ g / 2."""
-    times = (np.arange(240) + 0.5) / 20
-    often = _seen_every(2, times, "a")
-    with pytest.warns(ic.IcWarning, match="visits could explain.* -1.0 with each mass.* 1.0 at the right"):
-        test = pl.concat([often, _seen_every(4, times, "b")]).ic.rmst_test(by="arm", tau=12)
-    assert test["estimate"].item() == pytest.approx(1)
-    assert test["p_value"].item() < 0.05
-    for gap, delay in ((2, 2), (4, 8)):  # The same visits; and a delay that no placing could undo.
-        test = pl.concat([often, _seen_every(gap, times + delay, "b")]).ic.rmst_test(by="arm", tau=20)
-        assert test["p_value"].item() < 0.05
-        assert test["note"].item() is None

@@ -8,7 +8,7 @@ from polars.testing import assert_frame_equal
 from scipy import optimize, stats
 
 import icpolars as ic
-from icpolars.curves import resampling
+from icpolars.curves import limits, resampling
 from tests.curves.oracles import greatest_loglik, right_censored, truncated
 from tests.support import INF, intervals, seven_rows
 
@@ -88,8 +88,8 @@ def test_likelihood_limits_agree_with_a_general_optimiser(window):
     frame = truncated(14, 3, window == "entry", window == "horizon", digits=0)
     table = frame.ic.survival(times=[2, 3.5, 5, 6.5], se="likelihood", **({window: window} if window else {}))
     best = greatest_loglik(frame)
-    for time, *limits in table.select("time", "conf_low", "conf_high").rows():
-        for limit in limits:
+    for time, *ends in table.select("time", "conf_low", "conf_high").rows():
+        for limit in ends:
             deviance = 2 * (best - greatest_loglik(frame, time, limit))
             assert deviance == pytest.approx(0 if limit in (0, 1) else CRITICAL, abs=1e-4)
 
@@ -172,3 +172,22 @@ def test_an_option_that_does_not_apply_is_refused(bcos, options):
 def test_progress(bcos, capsys):
     bcos.ic.survival(progress=True, resamples=39)
     assert "Resampling" in capsys.readouterr().err
+
+
+def test_the_bootstrap_takes_in_the_likelihood_limits_at_any_size():
+    frame, times = ic.simulate(1_500, visits=56, jitter=7, whole_days=True), [49, 63, 105, 119]
+    ours = frame.ic.survival(times=times, resamples=39)
+    likelihood = frame.ic.survival(times=times, se="likelihood")
+    assert (ours["conf_low"] <= likelihood["conf_low"]).all()
+    assert (ours["conf_high"] >= likelihood["conf_high"]).all()
+
+
+def test_times_between_searches_get_nearly_the_same_limits(monkeypatch):
+    frame = ic.simulate(150, visits=90, random_visits=True)
+    options = {"times": np.random.default_rng(0).uniform(-9, 400, 200), "by": "arm", "resamples": 39}
+    whole = frame.ic.survival(**options)
+    monkeypatch.setattr(limits, "_WIDENING_WORK", 1)
+    thinned = frame.ic.survival(**options)
+    errors = np.abs((thinned["conf_low", "conf_high"] - whole["conf_low", "conf_high"]).to_numpy())
+    assert 0 < errors.mean() < 0.02 * (whole["conf_high"] - whole["conf_low"]).mean()
+    assert thinned["survival"].is_between(thinned["conf_low"], thinned["conf_high"]).all()

@@ -6,14 +6,59 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import NDArray
 
 from icpolars.core.errors import InputError
 from icpolars.kernels.types import Floats
 
 _DEFAULT_VISITS = 12
-_MOST_VISITS = 200_000_000
 Places = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Listed:
+    """The visits that would be made if no event or cut-off came first.
+
+    Attributes:
+        leaving: When each subject drops out, or inf.
+        subject: Each visit's subject.
+        time: Its time.
+    """
+
+    leaving: Floats
+    subject: Places
+    time: Floats
+
+    def around(self, time: Floats, until: Floats) -> tuple[Floats, Floats]:
+        """Of each subject's visits up to `until`: the last before `time`, or 0, and the next, or inf."""
+        left, right = np.zeros(len(time)), np.full(len(time), np.inf)
+        made, clear = self.time <= until[self.subject], self.time < time[self.subject]
+        np.maximum.at(left, self.subject, np.where(made & clear, self.time, 0.0))
+        np.minimum.at(right, self.subject, np.where(made & ~clear, self.time, np.inf))
+        return left, right
+
+
+@dataclass(frozen=True)
+class Punctual:
+    """The same where everyone keeps to the plan, so that frequent visits cost nothing.
+
+    Attributes:
+        leaving: When each subject drops out, or inf.
+        arms: For each arm, its subjects and the sorted times of its visits.
+    """
+
+    leaving: Floats
+    arms: Sequence[tuple[Places, Floats]]
+
+    def around(self, time: Floats, until: Floats) -> tuple[Floats, Floats]:
+        left, right = np.zeros(len(time)), np.zeros(len(time))
+        for members, visits in self.arms:
+            made = np.searchsorted(visits, np.minimum(until, self.leaving)[members], "right")
+            clear, ends = np.searchsorted(visits, time[members]), np.concatenate([[0.0], visits, [np.inf]])
+            left[members] = ends[np.minimum(clear, made)]
+            right[members] = np.where(clear < made, ends[clear + 1], np.inf)
+        return left, right
 
 
 @dataclass(frozen=True)
@@ -48,27 +93,45 @@ class Schedule:
             return self.follow_up
         return max(float(plan.max()) * (1 if plan.ndim else _DEFAULT_VISITS) for plan in self.plans)
 
-    def refuse_too_many(self, sizes: Sequence[int]) -> None:
+    @property
+    def latest(self) -> float:
+        """The time by which the last visit has been made, however late it is."""
+        latest = self.end + self.jitter
+        return float(np.rint(latest)) if self.whole_days else latest
+
+    @property
+    def is_punctual(self) -> bool:
+        return not (self.random_visits or self.jitter or self.missed)
+
+    def count(self, sizes: Sequence[int]) -> float:
+        """The visits that are planned for so many subjects in each arm."""
         each = [len(plan) if plan.ndim else self.end / float(plan) for plan in self.plans]
-        total = sum(size * count for size, count in zip(sizes, each, strict=True))
-        if total > _MOST_VISITS:
-            raise InputError(
-                f"That is {total:.3g} visits, and one call makes at most {_MOST_VISITS:,}. "
-                "Simulate fewer `studies` at a time, each batch with its own `seed`."
-            )
+        return sum(size * count for size, count in zip(sizes, each, strict=True))
 
-    def attended(self, arm: Places, rng: np.random.Generator) -> tuple[Places, Floats]:
-        """The subject and the time of each visit that would be made if no event came first."""
-        subjects, times = [], []
+    def attended(self, arm: Places, rng: Generator, *, listed: bool) -> Listed | Punctual:
+        """Each subject's visits: one by one if they must be `listed`, or if chance moves them."""
+        leaving, arms, subjects, times = np.full(len(arm), np.inf), [], [], []
         for place, (plan, arm_rng) in enumerate(zip(self.plans, rng.spawn(len(self.plans)), strict=True)):
-            members = np.flatnonzero(arm == place)
-            member, time = self._attended_in_arm(plan, len(members), arm_rng)
-            subjects.append(members[member])
-            times.append(time)
-        return np.concatenate(subjects), np.concatenate(times)
+            members, (*straying, dropping) = np.flatnonzero(arm == place), arm_rng.spawn(4)
+            if self.dropout:
+                leaving[members] = dropping.exponential(-self.end / np.log1p(-self.dropout), len(members))
+            if self.is_punctual and not listed:
+                arms.append((members, np.sort(self._held(plan, 1, *straying)[1])))
+                continue
+            member, time = self._held(plan, len(members), *straying)
+            made = time <= leaving[members][member]
+            subjects.append(members[member[made]])
+            times.append(time[made])
+        return (
+            Punctual(leaving, arms)
+            if arms
+            else Listed(leaving, np.concatenate(subjects), np.concatenate(times))
+        )
 
-    def _attended_in_arm(self, plan: Floats, size: int, rng: np.random.Generator) -> tuple[Places, Floats]:
-        counting, timing, missing, leaving = rng.spawn(4)
+    def _held(
+        self, plan: Floats, size: int, counting: Generator, timing: Generator, missing: Generator
+    ) -> tuple[Places, Floats]:
+        """The member and the time of each visit in one arm, if nobody were to drop out."""
         if self.random_visits:
             member = np.repeat(np.arange(size), counting.poisson(self.end / plan, size))
             time = timing.uniform(0, self.end, len(member))
@@ -83,6 +146,4 @@ class Schedule:
         made = time > 0
         if self.missed:
             made &= missing.random(len(time)) >= self.missed
-        if self.dropout:
-            made &= time <= leaving.exponential(-self.end / np.log1p(-self.dropout), size)[member]
         return member[made], time[made]

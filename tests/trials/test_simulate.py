@@ -110,6 +110,9 @@ def test_extreme_times_give_valid_intervals(options):
         ({"visits": [5, 50], "follow_up": 20}, "past `follow_up`"),
         ({"random_visits": True, "jitter": 1}, "leave `jitter` out"),
         ({"missed": 1}, "`missed` must be"),
+        ({"events": 201}, "has 200 subjects"),
+        ({"events": 50, "dropout": 0.1}, "give that too"),
+        ({"after_progression": {"control": 50}}, "`after_progression` names"),
         ({"n": 10**12}, "at most"),
         ({"visits": 1e-300, "follow_up": 1}, "at most"),
     ],
@@ -117,3 +120,68 @@ def test_extreme_times_give_valid_intervals(options):
 def test_wrong_calls_are_refused(options, message):
     with pytest.raises(ic.InputError, match=message):
         ic.simulate(**options)
+
+
+def test_seeded_calls_give_the_rows_of_release_0_1_0():
+    """The sums are that release's."""
+    punctual, busy = (
+        ic.simulate(dropout=0.3, deaths=0.2, seed=5),
+        ic.simulate(whole_days=True, seed=5, **BUSY),
+    )
+    assert punctual["left"].sum() == pytest.approx(43905.6008008, abs=1e-6)
+    assert (busy["left"].sum(), busy["start_left"].sum()) == (42658, 6310)
+
+
+CUT = [{"cutoff": 400}, {"events": 40, "follow_up": 900}, {"events": 60, "cutoff": 350}]
+
+
+@pytest.mark.parametrize("cut", CUT)
+@pytest.mark.parametrize("straying", [{}, {"jitter": 9, "missed": 0.2}, {"whole_days": True, "jitter": 3}])
+@pytest.mark.parametrize("after", [None, 60])
+def test_visits_give_the_same_intervals(cut, straying, after):
+    design = {"accrual": 380, "dropout": 0.2, "deaths": 0.2, "after_progression": after, "studies": 4}
+    design |= cut | straying
+    separate = {"death_as": "separate", "last_alive": "last_alive"} if after else {}
+    visits = ic.simulate(50, output="visits", **design)
+    found = visits.ic.from_visits(over="study", death="death", keep=["arm", "enrolled", "cutoff"], **separate)
+    assert_frame_equal(found.drop("reason"), ic.simulate(50, **design))
+    assert (visits["enrolled"] + visits["time"] <= visits["cutoff"] + 1e-9).all()
+
+
+def test_a_cut_off_hides_only_what_came_later():
+    design = {"accrual": 500, "jitter": 5, "follow_up": 600}
+    whole, cut = ic.simulate(1000, **design), ic.simulate(1000, cutoff=400, **design)
+    assert stats.kstest(whole["enrolled"], stats.uniform(0, 500).cdf).pvalue > 0.01
+    whole = whole.filter(pl.col("enrolled") <= 400)
+    seen = pl.when(pl.col("enrolled") + pl.col("right") <= 400).then("right").otherwise(np.inf)
+    assert cut["right"].equals(whole.select(seen).to_series())
+
+
+@pytest.mark.parametrize(
+    "design", [{}, {"visits": 1}, {"dist": "loglogistic"}, {"covariate": 2, "missed": 0.5}]
+)
+@pytest.mark.parametrize("events", [5, 100, 180])
+def test_each_study_is_cut_at_its_target(design, events):
+    trials = ic.simulate(accrual=300, events=events, studies=20, **design).filter(pl.col("right").is_finite())
+    last = trials.group_by("study").agg(
+        pl.len(), late=(pl.col("enrolled") + pl.col("right") - pl.col("cutoff")).max()
+    )
+    assert last.select("len", "late").unique().rows() == [(events, 0)]
+
+
+def test_too_few_events_warn():
+    with pytest.warns(ic.IcWarning, match="In 2 of 2 simulated trials"):
+        assert ic.simulate(events=190, follow_up=112, studies=2)["cutoff"].is_infinite().all()
+
+
+def test_deaths_hide_progressions_as_often_as_algebra_says():
+    """One visit at 100. With rates a and b, a progression and then a death both come by then with chance
+    1 - (b exp(-100 a) - a exp(-100 b)) / (b - a), which for medians of 100 and 50 is 1/4."""
+    trial = ic.simulate(
+        40_000, arms={"a": 1}, median=100, deaths=0.2, after_progression=50, visits=[100], truth=True
+    )
+    hidden = trial.filter(pl.col("dead"), pl.col("true_time") < pl.col("true_death"))
+    assert hidden["right"].is_infinite().all()
+    assert hidden.height / 40_000 == pytest.approx(0.8 / 4, abs=0.006)
+    assert trial["right"].is_finite().mean() == pytest.approx(0.8 * (1 / 2 - 1 / 4), abs=0.006)
+    assert (trial["exit"] == np.minimum(trial["true_death"], 100)).all()

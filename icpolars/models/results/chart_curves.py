@@ -126,8 +126,8 @@ def _first_variable(
     return first, shown, [f"for the {_MOST_LEVELS} commonest of {len(subjects):,} levels of {first[0].name}"]
 
 
-def checked_curves(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, pl.DataFrame, list[str]]:
-    """Each group's NPMLE and the mean of its subjects' fitted curves, told apart by `source`; and remarks."""
+def checked_groups(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, Longs, Ints, list[str]]:
+    """The labels of the groups to check; their rows of the data, and each one's group; and remarks."""
     data, rows, remarks = fit._data, _ready_rows(fit), list[str]()
     if by is None:
         variables = take_rows(data.design.covariates.read(data.frame), data.source[rows])
@@ -137,6 +137,12 @@ def checked_curves(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, pl.DataF
     else:
         columns = take_rows(get_columns(data.frame, by=by), data.source[rows]).get_columns()
     labels, group = _group(data, rows, columns)
+    return labels, rows, group, remarks
+
+
+def checked_curves(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, pl.DataFrame, list[str]]:
+    """Each group's NPMLE and the mean of its subjects' fitted curves, told apart by `source`; and remarks."""
+    data, (labels, rows, group, remarks) = fit._data, checked_groups(fit, by)
     intervals, count = take_intervals(data.intervals, rows), int(group.max()) + 1
     mapped = map_intervals(intervals, Groups(pl.DataFrame({"number": np.arange(count)}), group))
     curves, upper = fit_curves(mapped), mapped.turnbull["upper"].to_numpy()
@@ -148,7 +154,7 @@ def checked_curves(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, pl.DataF
         # Under truncation the NPMLE is conditional on reaching the first entry.
         begin = -np.inf if intervals.entry is None else intervals.entry[group == number].min()
         time = np.append(max(begin, time[0]), time[time > max(begin, time[0])])
-        fitted = _mean_survival(fit, own, time)
+        fitted = mean_survival(fit, own, time)
         fitted /= fitted[0] if begin > -np.inf and fitted[0] > 0 else 1.0
         parts.append(with_nulls({"number": number, "source": "Model", "time": time, "survival": fitted}))
         if curves.notes[number] is None:
@@ -161,7 +167,7 @@ def checked_curves(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, pl.DataF
     return labels, pl.concat(parts), remarks
 
 
-def _mean_survival(fit: Fit, rows: Longs, time: Floats) -> Floats:
+def mean_survival(fit: Fit, rows: Longs, time: Floats) -> Floats:
     """Over all of a few subjects, or an even sample of many."""
     data, weight = fit._data, fit._data.weight[rows]
     if len(rows) > _AVERAGED:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from icpolars.files.read import read
     from icpolars.models.results.compare import compare
     from icpolars.models.results.fit import Fit
+    from icpolars.ranks.power import power, sample_size
     from icpolars.trials.simulate import simulate
 
 __version__ = "0.1.0"
@@ -29,8 +30,10 @@ __all__ = [
     "connect",
     "datasets",
     "on",
+    "power",
     "read",
     "register",
+    "sample_size",
     "simulate",
     "spark",
 ]
@@ -40,8 +43,10 @@ _HOMES = {
     "Fit": "icpolars.models.results.fit",
     "compare": "icpolars.models.results.compare",
     "connect": "icpolars.doors.sql.connection",
+    "power": "icpolars.ranks.power",
     "read": "icpolars.files.read",
     "register": "icpolars.doors.sql.connection",
+    "sample_size": "icpolars.ranks.power",
     "simulate": "icpolars.trials.simulate",
 }
 _Frame = TypeVar("_Frame", pl.DataFrame, pl.LazyFrame)

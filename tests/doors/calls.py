@@ -28,6 +28,7 @@ CALLS = {
     "odds": _MODEL,
     "piecewise": _MODEL | {"pieces": 2},
     "bayes_cox": _MODEL | {"draws": 100, "warmup": 100, "chains": 2},
+    "subgroups": {"by": "arm", "variables": "variables"},
     "doubly_npmle": {},
     "doubly_aft": _MODEL,
     "doubly_cox": _MODEL | {"imputations": 10},
@@ -44,6 +45,7 @@ def trial(subjects=30, studies=3):
 def with_other_columns(frame):
     return frame.with_columns(
         subject=pl.row_index(),
+        variables=pl.row_index() % 2,  # SQL names a lone column after its argument.
         day=pl.col("left").abs() * 1.5 + 1,
         seen=pl.col("right").is_finite(),
         start_left=pl.lit(0.0),

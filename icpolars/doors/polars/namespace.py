@@ -10,7 +10,6 @@ from icpolars.curves.hazard import hazard
 from icpolars.curves.npmle import npmle, summary
 from icpolars.curves.quantiles import quantiles
 from icpolars.curves.rmst import rmst
-from icpolars.curves.rmst_test import rmst_test
 from icpolars.curves.survival import survival
 from icpolars.doors.polars.methods import Collected, Frame, Holder, Method, Table
 from icpolars.intervals.turnbull import interval_map, turnbull
@@ -21,9 +20,11 @@ from icpolars.models.doubly.doubly_aft import doubly_aft
 from icpolars.models.doubly.doubly_cox import doubly_cox
 from icpolars.models.doubly.doubly_npmle import doubly_npmle
 from icpolars.models.piecewise.piecewise import piecewise
+from icpolars.models.subgroups.subgroups import subgroups
 from icpolars.ranks.logrank import logrank
 from icpolars.ranks.pairwise import pairwise
 from icpolars.ranks.permutation import permutation_test
+from icpolars.ranks.rmst_test import rmst_test
 from icpolars.ranks.scores import scores
 from icpolars.trials.impute import impute
 from icpolars.trials.visits import from_visits
@@ -58,6 +59,7 @@ class Namespace(Holder[Frame]):
     odds = Collected(odds)
     piecewise = Collected(piecewise)
     bayes_cox = Collected(bayes_cox)
+    subgroups = Table(subgroups)
 
     doubly_npmle = Table(doubly_npmle)
     doubly_aft = Collected(doubly_aft)

@@ -6,6 +6,7 @@ from icpolars.doors.polars.methods import Collected, Frame, Holder
 from icpolars.plots.curves import hazard, link, survival
 from icpolars.plots.doubly import doubly_npmle
 from icpolars.plots.intervals import intervals
+from icpolars.plots.subgroups import subgroups
 
 
 class Plots(Holder[Frame]):
@@ -15,4 +16,5 @@ class Plots(Holder[Frame]):
     link = Collected(link)
     hazard = Collected(hazard)
     intervals = Collected(intervals)
+    subgroups = Collected(subgroups)
     doubly_npmle = Collected(doubly_npmle)

@@ -34,6 +34,7 @@ _ANSWERS = {
 }
 # As R and SAS write a missing value, which stays text in a column of words.
 _NO_ANSWER = ["", "na", "n/a", "."]
+_RESPONSES = "{'PD': True, 'SD': False, 'NE': None}"
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,7 @@ def check_visits(
     shown = {argument: get_column(frame, column, argument) for argument, column in flags.items()}
     rows = pl.DataFrame(
         {"subject": invalid.groups.of_row.astype(np.uint32)}
-        | {argument: _read_flag(column, argument, invalid) for argument, column in shown.items()}
+        | {argument: read_flag(column, argument, invalid) for argument, column in shown.items()}
     )
     for span, column in given.items():
         columns = reader.origin if span is ORIGIN else reader.read(column, span)
@@ -155,7 +156,8 @@ def check_visits(
     return Assessments(labels, facts, rows.lazy(), reader.unit)
 
 
-def _read_flag(column: pl.Series, argument: str, invalid: InvalidRows) -> pl.Series:
+def read_flag(column: pl.Series, argument: str, invalid: InvalidRows, example: str = _RESPONSES) -> pl.Series:
+    """A column of yes, no or null as Booleans. `example` shows how to recode one that holds other words."""
     if column.dtype in (pl.Boolean, pl.Null):
         return column.cast(pl.Boolean)
     if is_text(column):
@@ -171,8 +173,7 @@ def _read_flag(column: pl.Series, argument: str, invalid: InvalidRows) -> pl.Ser
         unread,
         f"`{argument}` is neither true, false nor null",
         [column],
-        f"Say what counts, as in {argument}=pl.col({column.name!r})"
-        ".replace_strict({'PD': True, 'SD': False, 'NE': None}).",
+        f"Say what counts, as in {argument}=pl.col({column.name!r}).replace_strict({example}).",
     )
     return flags
 

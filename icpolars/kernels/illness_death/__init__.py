@@ -1,0 +1,1 @@
+"""The likelihoods of the illness-death model, and its nonparametric maximum."""

@@ -1,0 +1,1 @@
+"""Progression and death as three transitions between being well, progressed and dead."""

@@ -109,7 +109,7 @@ def movable_mass(steps: Steps, target: Longs, begin: Longs, end: Longs, last: Lo
         # However little mass has progressed by the target, the loose deaths can make it grow.
         old = total = max(ill[begin[place]] + early, 1e-100)
         for cell in range(begin[place], last[place]):
-            if first < 0 or steps.living[cell] > first or steps.hazard[cell] > 1 - NOBODY:
+            if first < 0 or steps.living[cell] > first or total < 1e-200:
                 break
             if not steps.is_death[cell]:
                 total, early = total + (steps.mass[cell] - early if steps.mass[cell] > _NO_MASS else 0.0), 0.0

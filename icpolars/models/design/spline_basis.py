@@ -83,7 +83,11 @@ def quantile_knots(
     most = int(pieces.max()) - 1
     if not (most and len(time)):
         return np.full((len(pieces), 0), np.inf)
-    order = pl.DataFrame({"stratum": stratum, "time": time}).select(pl.arg_sort_by("stratum", "time")).to_numpy()[:, 0]
+    order = (
+        pl.DataFrame({"stratum": stratum, "time": time})
+        .select(pl.arg_sort_by("stratum", "time"))
+        .to_numpy()[:, 0]
+    )
     counted = np.append(0.0, np.cumsum(weight[order]))
     ends = counted[offsets_from(np.bincount(stratum, minlength=len(pieces)))][:, None]
     number, total = np.arange(1, most + 1), np.diff(ends, axis=0)

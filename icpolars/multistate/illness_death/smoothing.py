@@ -19,7 +19,7 @@ from icpolars.models.fitting.newton import invert
 _ON_SLOPES = 0.25  # Too weak to bend a hazard, but it keeps finite that of a transition with one event.
 _LEAST, _FIRST, _MOST = 0.1, 10.0, 1e3
 _MOST_UPDATES = 20
-_SETTLED = 0.02  # In effective parameters.
+_SETTLED = 0.05  # In effective parameters.
 
 
 @dataclass(frozen=True, kw_only=True)

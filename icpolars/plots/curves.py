@@ -20,7 +20,7 @@ from icpolars.curves.resampling import RESAMPLES, Resamples
 from icpolars.kernels.types import Floats
 from icpolars.models.fitting.tables import join_notes
 from icpolars.plots import captions, extras
-from icpolars.plots.steps import Sheet, Turnbull, step_layers, step_rows, time_title
+from icpolars.plots.steps import Sheet, Turnbull, curve_notes, step_layers, step_rows, time_title
 from icpolars.plots.style import Chart, curve_layers, finish, safe_title, thin
 
 # Each link's axis title, and what parallel curves mean.
@@ -113,7 +113,8 @@ def survival(
     if plain and turnbull == "dashed":
         raise InputError("The plain style's line is solid. For that line alone, use turnbull='gaps'.")
     estimate = Estimate.of(frame, options, over, by, entry, horizon)
-    sheet, notes = Sheet.of(frame, estimate.mapped.groups, over, panels, plain), estimate.curves.notes
+    sheet = Sheet.of(frame, estimate.mapped.groups, over, panels, plain)
+    notes, cautions = curve_notes(estimate)
     layout, turned = sheet.layout, 1 - pl.col("value") if failure else pl.col("value")
     line = step_rows(estimate, sheet, lambda survival: 1 - survival if failure else survival, np.asarray)
     times = extras.times_at_risk(at_risk, line["time"])
@@ -164,7 +165,7 @@ def survival(
     sheet.warn("survival", notes)
     if title is None:
         title = "Cumulative incidence" if failure else "Survival"
-    chart = finish(layers, pl.concat(tables, how="diagonal"), layout, title, " ".join(remarks))
+    chart = finish(layers, pl.concat(tables, how="diagonal"), layout, title, " ".join(remarks + cautions))
     # A shared axis would be drawn beyond the text.
     return (
         chart.resolve_axis(x="independent", y="independent")
@@ -229,8 +230,10 @@ def link(
     x = alt.X("time:Q", title=time_title(time_label, options["origin"]), scale=scale)
     y_title, meaning = _LINKS[link]
     layers = step_layers(sheet.layout, turnbull, x, y_title, alt.Scale(zero=False))
-    sheet.warn("link", estimate.curves.notes)
-    return finish(layers, rows, sheet.layout, f"Check of {meaning}", "It holds if the curves are parallel.")
+    notes, cautions = curve_notes(estimate)
+    sheet.warn("link", notes)
+    subtitle = " ".join(["It holds if the curves are parallel.", *cautions])
+    return finish(layers, rows, sheet.layout, f"Check of {meaning}", subtitle)
 
 
 @Declared
@@ -273,5 +276,6 @@ def hazard(
     rows = thin(sheet.rows("line", group, time=columns["time"], value=columns[name]), "time", ["value"])
     x, y = ("time", time_title(time_label, options["origin"])), ("value", name.capitalize())
     layers = curve_layers(sheet.layout, x, y, step=False, x_scale=alt.Scale(zero=False, nice=False))
-    sheet.warn("hazard", estimate.curves.notes.fill_null(sheet.first_notes(group, notes)))
-    return finish(layers, rows, sheet.layout, f"Smoothed {name}")
+    of_curves, cautions = curve_notes(estimate)
+    sheet.warn("hazard", of_curves.fill_null(sheet.first_notes(group, notes)))
+    return finish(layers, rows, sheet.layout, f"Smoothed {name}", " ".join(cautions))

@@ -18,6 +18,7 @@ from icpolars.core.columns import get_columns
 from icpolars.core.errors import InputError
 from icpolars.core.groups import Groups
 from icpolars.core.notes import warn_of_notes
+from icpolars.curves.borrowed import Borrowed
 from icpolars.curves.estimate import Estimate
 from icpolars.kernels.curves.read import AFTER, BEFORE, LOWER, UPPER
 from icpolars.kernels.types import Floats, Ints
@@ -62,6 +63,15 @@ class Sheet:
         """Warn of the groups' notes, since a chart has no column for them."""
         keys = self.groups.keys.rename({"note": "note "}, strict=False)
         warn_of_notes(f"plot.{name}", pl.DataFrame([*keys, notes.alias("note")]), keys.columns)
+
+
+def curve_notes(estimate: Estimate) -> tuple[pl.Series, list[str]]:
+    """Each curve's note, and a remark for the chart itself: a figure travels without its warnings."""
+    borrowed = Borrowed.of(estimate)
+    times = borrowed.steps["time"].unique().sort()
+    shown = ", ".join(f"{time:g}" for time in times.head(3)) + (" and later" if len(times) > 3 else "")
+    remark = f"The fall at {shown} is not to be trusted: an exact time draws the mass of wide intervals."
+    return estimate.curves.notes.fill_null(borrowed.notes), [remark] if len(times) else []
 
 
 def only(part: str, layer: Any) -> Any:

@@ -159,3 +159,11 @@ def test_labels_stay_text_in_a_page_and_a_notebook():
 def test_a_column_called_image_is_no_picture_in_a_tooltip(bcos):
     chart = bcos.rename({"treatment": "image"}).ic.plot.hazard(by="image")
     assert '"title": "image"' not in chart.to_json()
+
+
+@pytest.mark.parametrize("name", ["survival", "link", "hazard"])
+def test_a_death_that_draws_others_mass_is_named(name):
+    frame = intervals([11, 0, 42], [11, 42, None], count=[1, 30, 30])
+    with pytest.warns(ic.IcWarning, match="falls by 0.51 at 11"):
+        chart = getattr(frame.ic.plot, name)(freq="count")
+    assert "The fall at 11" in str(chart.title.subtitle)

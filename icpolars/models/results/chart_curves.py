@@ -14,6 +14,8 @@ from icpolars.core.columns import as_list, get_column, get_columns, unnamed
 from icpolars.core.errors import InputError
 from icpolars.core.groups import Groups
 from icpolars.core.notes import warn_of_notes
+from icpolars.curves.borrowed import Borrowed
+from icpolars.curves.estimate import Estimate
 from icpolars.curves.fit_curves import fit_curves
 from icpolars.intervals.map import map_intervals
 from icpolars.kernels.types import Floats, Ints, Longs
@@ -146,7 +148,7 @@ def checked_curves(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, pl.DataF
     intervals, count = take_intervals(data.intervals, rows), int(group.max()) + 1
     mapped = map_intervals(intervals, Groups(pl.DataFrame({"number": np.arange(count)}), group))
     curves, upper = fit_curves(mapped), mapped.turnbull["upper"].to_numpy()
-    warn_of_notes("check", curves.notes.to_frame(), [])
+    warn_of_notes("check", curves.notes.fill_null(Borrowed.of(Estimate(curves)).notes).to_frame(), [])
     parts = []
     for number in range(count):
         own = rows[group == number]

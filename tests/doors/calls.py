@@ -32,6 +32,7 @@ CALLS = {
     "doubly_npmle": {},
     "doubly_aft": _MODEL,
     "doubly_cox": _MODEL | {"imputations": 10},
+    "illness_death": _MODEL | {"common": True, "times": [100.0, 200.0]},
 }
 
 
@@ -48,6 +49,10 @@ def with_other_columns(frame):
         variables=pl.row_index() % 2,  # SQL names a lone column after its argument.
         day=pl.col("left").abs() * 1.5 + 1,
         seen=pl.col("right").is_finite(),
+        exit=pl.max_horizontal("left", pl.col("right").replace(float("inf"), None))
+        + (pl.row_index() * 37 % 200) * (pl.row_index() % 4 > 0)
+        + 1,
+        dead=pl.row_index() % 3 > 0,
         start_left=pl.lit(0.0),
         start_right=(pl.col("left").fill_null(0) / 4).clip(0),
     )

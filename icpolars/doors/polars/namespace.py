@@ -21,6 +21,7 @@ from icpolars.models.doubly.doubly_cox import doubly_cox
 from icpolars.models.doubly.doubly_npmle import doubly_npmle
 from icpolars.models.piecewise.piecewise import piecewise
 from icpolars.models.subgroups.subgroups import subgroups
+from icpolars.multistate.illness_death.illness_death import illness_death
 from icpolars.ranks.logrank import logrank
 from icpolars.ranks.pairwise import pairwise
 from icpolars.ranks.permutation import permutation_test
@@ -64,6 +65,8 @@ class Namespace(Holder[Frame]):
     doubly_npmle = Table(doubly_npmle)
     doubly_aft = Collected(doubly_aft)
     doubly_cox = Collected(doubly_cox)
+
+    illness_death = Collected(illness_death)
 
     @property
     def plot(self) -> Plots[Frame]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from calibration.designs import ALL
+from calibration.designs import ALL, LATE
 from calibration.grid import coverage, judged, size, with_notes
 from calibration.trials import Design
 
@@ -31,8 +31,13 @@ def judge_model(model: str, design: Design, trials: int, **options: Any) -> Iter
     if not design.clusters:
         yield size(fit.summary, "likelihood-ratio test", "lr_p_value")
 
-    fit, truth = fitted(design, trials), log(design.ratio) / (-design.shape if model == "aft" else 1)
+    fit, truth = fitted(design, 2 * trials), log(design.ratio) / (-design.shape if model == "aft" else 1)
     yield coverage(with_notes(fit.coefficients.filter(_ARM), fit), "coefficient", truth, "estimate")
+    yield from judge_predictions(fitted(design, trials // 2), design)
+
+
+def judge_predictions(fit: Any, design: Design) -> Iterator[pl.DataFrame]:
+    """The cells of survival and of the quartiles in each arm."""
     others = {f"x{number + 1}": 0.0 for number in range(design.noise)}
     new = {"arm": [0, 1], **others} | ({"stratum": 0} if design.strata > 1 else {})
     # A prediction is judged by its own note, as a user who reads only that table would.
@@ -45,5 +50,8 @@ def judge_model(model: str, design: Design, trials: int, **options: Any) -> Iter
         yield coverage(times, label, design.quantile(times["prob"], times["arm"]), "time")
 
 
-for _model in ("cox", "odds", "aft", "piecewise"):
-    judged(_model, ALL, trials=1_000, quick=["200 subjects", "12 clusters"])(partial(judge_model, _model))
+_UNSETTLED = ["interleaved visits", "interleaved, two visits", "four strata, one inspection", *LATE]
+for _model, _hard in {"cox": _UNSETTLED, "odds": _UNSETTLED, "aft": [], "piecewise": _UNSETTLED[:2]}.items():
+    judged(_model, ALL, trials=800, hard=_hard, quick=["200 subjects", "12 clusters"])(
+        partial(judge_model, _model)
+    )

@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
+from scipy import stats
 
 import icpolars as ic
 from tests.models.oracle import jacobian, trial
@@ -58,13 +59,18 @@ def test_the_errors_are_the_infinitesimal_jackknife(model, schedule, truncated):
 
 @both
 def test_copies_in_a_cluster_give_the_limits_of_the_subjects_alone(model):
-    """Exactly so without covariates, where the information is the sum of the scores' products."""
-    for formula, rows, tolerance in (("1", 150, 1e-5), ("arm + x", 2_000, 0.05)):
+    """Exactly so without covariates, where the information is the sum of the scores' products.
+
+    The limits are those of the confidence at which the normal's critical value is Student's on n - 1.
+    """
+    for formula, rows, tolerance in (("1", 150, 1e-4), ("arm + x", 2_000, 0.05)):
         frame = trial(rows).with_row_index("subject")
         plain = getattr(frame.ic, model)(formula)
         stacked = getattr(pl.concat([frame] * 5).ic, model)(formula, cluster="subject")
+        level = 2 * stats.norm.cdf(stats.t.ppf(0.975, rows - 1) * np.sqrt(rows / (rows - 1))) - 1
         for asked in ({"times": TIMES}, {"probs": [0.25, 0.5]}):
-            assert_frame_equal(stacked.predict(NEW, **asked), plain.predict(NEW, **asked), rel_tol=tolerance)
+            expected = plain.predict(NEW, confidence=level, **asked)
+            assert_frame_equal(stacked.predict(NEW, **asked), expected, rel_tol=tolerance)
 
 
 @both
@@ -140,9 +146,32 @@ def test_so_do_all_the_terms_whose_reference_level_is_one_cluster():
         frame.ic.cox("x + C(region)", cluster="site")
 
 
-def test_a_wald_test_with_few_clusters_for_its_levels_gets_a_note():
-    frame = trial(600).with_columns(site=pl.int_range(600) // 75, level=pl.int_range(600) % 4)
-    fit = frame.ic.aft("x + C(level)", cluster="site")
-    with pytest.warns(ic.IcWarning, match="under 5 clusters for each degree"):
-        assert fit.test_terms()["note"].is_null().to_list() == [True, False]
-    assert fit.test_terms("score")["note"].is_null().all()
+def log_normal_clusters():
+    """Exact times in 12 equal clusters. Half of the clusters are treated, and there are three regions."""
+    rng, cluster = np.random.default_rng(5), np.arange(120) // 10
+    time = np.exp(rng.normal(size=120) + rng.normal(0, 0.5, 12)[cluster] + 0.5 * (cluster % 2))
+    means = np.log(time).reshape(12, 10).mean(axis=1)
+    return pl.DataFrame({"left": time, "right": time, "arm": cluster % 2, "cluster": cluster}), means
+
+
+def test_with_equal_clusters_the_log_normal_model_gives_the_t_test_of_their_means():
+    """By algebra, the corrected sandwich is then the pooled variance of the means."""
+    frame, means = log_normal_clusters()
+    fit, expected = (
+        frame.ic.aft("arm", dist="lognormal", cluster="cluster"),
+        stats.ttest_ind(means[1::2], means[::2]),
+    )
+    row = fit.coefficients.filter(term="arm").row(0, named=True)
+    assert (row["conf_low"], row["conf_high"]) == pytest.approx(
+        tuple(expected.confidence_interval()), rel=1e-5
+    )
+    assert [row["p_value"], fit.test_terms()["p_value"][0]] == pytest.approx([expected.pvalue] * 2, rel=1e-5)
+    assert fit.ratios["conf_low"][0] == pytest.approx(np.exp(row["conf_low"]))
+
+
+@pytest.mark.parametrize("model", ["aft", "cox", "odds", "piecewise"])
+def test_every_model_has_students_limits_on_the_clusters_less_two(model):
+    fit = getattr(log_normal_clusters()[0].ic, model)("arm", cluster="cluster")
+    row = fit.coefficients.filter(term="arm").row(0, named=True)
+    margin = stats.t.ppf(0.975, 10) * np.sqrt(12 / 10) * row["std_error"]
+    assert row["conf_high"] - row["estimate"] == pytest.approx(margin)

@@ -32,6 +32,7 @@ def test_a_report_of_many_studies_is_short():
     assert "and 2 more" in repr(FRAME.ic.aft("x", over=["study", "site"]))
 
 
+@pytest.mark.filterwarnings("ignore:.*many parameters for each event")
 def test_predict_matches_studies_and_strata():
     fit = FRAME.ic.cox("x", over="study", strata="site")
     new = pl.DataFrame({"x": [0.0, 1.0], "site": ["c", "a"]})

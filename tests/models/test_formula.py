@@ -63,6 +63,7 @@ def test_expressions_are_applied_to_new_rows_too():
 @pytest.mark.parametrize(
     "formula", [["site", "x"], "site * arm", "bs(x, df=3) + site", "scale(x) + C(count)"]
 )
+@pytest.mark.filterwarnings("ignore:.*too near 0.05")
 def test_each_study_is_coded_as_if_it_were_alone(formula):
     frame = FRAME.filter((pl.col("study") == 0) | (pl.col("site") != "a"))
     fit = frame.ic.cox(formula, over="study")
@@ -124,6 +125,7 @@ def test_too_many_levels_are_refused_at_once():
 
 
 @pytest.mark.parametrize("argument", ["formula", "strata", "cluster", "over"])
+@pytest.mark.filterwarnings("ignore:.*many parameters for each event")
 def test_a_name_is_never_a_pattern(argument):
     frame = FRAME.with_columns(site="family") if argument == "cluster" else FRAME
     odd = frame.rename({"site": "^s.*$"})

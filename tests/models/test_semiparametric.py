@@ -39,7 +39,8 @@ def test_score_tests_are_those_of_the_interval_package(model, scores, bcos):
 
 def test_close_to_the_partial_likelihood_on_right_censored_data():
     channing = ic.datasets.load("channing").filter(pl.col("left") > pl.col("entry"))
-    estimate, std_error = channing.ic.cox("sex", entry="entry").coefficients.row(0)[1:3]
+    with pytest.warns(ic.IcWarning, match="few are at risk early"):
+        estimate, std_error = channing.ic.cox("sex", entry="entry").coefficients.row(0)[1:3]
     assert estimate == pytest.approx(0.31625777, abs=0.01)  # survival's coxph, with Efron's ties.
     assert std_error == pytest.approx(0.17313371, abs=0.001)
 

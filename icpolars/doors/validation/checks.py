@@ -19,19 +19,17 @@ ICLIFETEST, PAN = "Guo, So and Johnston, ICLIFETEST", "Pan, Cai and Wang (2020)"
 
 @dataclass(frozen=True)
 class Check:
-    """With no `tolerance`, the source is in error or its method differs, and `why` explains."""
+    """Ours must be within `tolerance` of theirs. `why` has anything more that a reader needs."""
 
     what: str
     source: str
     theirs: float
     ours: float | None
-    tolerance: float | None
+    tolerance: float
     why: str = ""
 
     @property
     def failed(self) -> bool:
-        if self.tolerance is None:
-            return False
         return self.ours is None or not abs(self.ours - self.theirs) <= self.tolerance
 
 

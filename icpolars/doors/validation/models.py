@@ -22,8 +22,9 @@ from icpolars.doors.validation.checks import (
 from icpolars.models.results.compare import compare
 
 _NOT_REPRODUCIBLE = (
-    "The paper's Tables 3 and 4 do not follow from its model and data. The authors' own package, a separate "
-    "sampler and maximum likelihood all agree with ours instead."
+    "Tables 3 and 4 of Pan, Cai and Wang (2020) print -0.229, 0.131, -0.473, -0.260 and -1441 for these, "
+    "which do not follow from their model and data. So ours are held to a separate sampler of the same "
+    "posterior, with which the authors' own package agrees."
 )
 
 
@@ -82,8 +83,19 @@ def _tutorial() -> Iterator[Check]:
     for name, table, row, columns in figures:
         for column, figure in columns.items():
             yield printed(f"hiv_dk, {name}: {column}", TUTORIAL, figure, table[column][row])
-    why = "The tutorial's 0.309 is the time ratio. The hazard ratio is exp(-estimate / scale)."
-    yield Check("hiv_dk, Weibull: hazard ratio", TUTORIAL, 0.309, weibull.ratios["ratio"][1], None, why)
+    why = (
+        "The tutorial calls 0.309 a hazard ratio, but it is the time ratio. The hazard ratio is that to the "
+        "power of -1 / scale, here from the tutorial's own 0.30884 and log scale of 0.56."
+    )
+    # The log scale's last digit leaves this much open.
+    yield Check(
+        "hiv_dk, Weibull: hazard ratio",
+        TUTORIAL,
+        0.30884 ** -exp(-0.56),
+        weibull.ratios["ratio"][1],
+        0.007,
+        why,
+    )
 
 
 def _peers(case: str, frame: pl.DataFrame, formula: str) -> Iterator[Check]:
@@ -102,7 +114,7 @@ def _peers(case: str, frame: pl.DataFrame, formula: str) -> Iterator[Check]:
 
 
 def _bayes(mcrc: pl.DataFrame) -> Iterator[Check]:
-    fit = on(mcrc).bayes_cox("treatment + kras")
+    fit = on(mcrc).bayes_cox("treatment + kras", prior="paper")
     means, deviations = fit.coefficients["estimate"], fit.coefficients["std_error"]
     lpml, terms = fit.summary["lpml"].item(), ["mcrc, Bayesian Cox, treatment", "mcrc, Bayesian Cox, kras"]
     why = "Both sides are Markov chain estimates."
@@ -111,11 +123,10 @@ def _bayes(mcrc: pl.DataFrame) -> Iterator[Check]:
     yield from each(
         (f"{term}: standard deviation" for term in terms), PAN, [0.085, 0.086], deviations, 0.005, why
     )
-    published = [(f"{terms[0]}: mean", -0.229, means[0]), (f"{terms[1]}: mean", 0.131, means[1])]
-    within = on(mcrc).bayes_cox("treatment", over="kras").coefficients["estimate"]
-    published += [
-        (f"{terms[0]}, wild type: mean", -0.473, within[0]),
-        (f"{terms[0]}, mutant: mean", -0.260, within[1]),
-    ]
-    for what, theirs, ours in [*published, ("mcrc, Bayesian Cox: LPML", -1441.0, lpml)]:
-        yield Check(what, PAN, theirs, ours, None, _NOT_REPRODUCIBLE)
+    within = on(mcrc).bayes_cox("treatment", over="kras", prior="paper").coefficients["estimate"]
+    whats = [*terms, f"{terms[0]}, wild type", f"{terms[0]}, mutant"]
+    source, theirs = "a sampler on the plain likelihood", [-0.202, 0.149, -0.324, -0.066]
+    yield from each(
+        (f"{what}: mean" for what in whats), source, theirs, [*means, *within], 0.012, _NOT_REPRODUCIBLE
+    )
+    yield Check("mcrc, Bayesian Cox: LPML", source, -1560.0, lpml, 1, _NOT_REPRODUCIBLE)

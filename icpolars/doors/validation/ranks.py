@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from icpolars import datasets, on
@@ -19,12 +20,14 @@ from icpolars.doors.validation.checks import (
     hiv_days,
     printed,
 )
+from icpolars.kernels.types import Floats
 
 _INTERVAL = "interval 1.1-1.0"
 _ONE_DRAW = (
     "The source's figure is one draw of about 1,000 imputations, whose variance has a standard deviation "
     "of about 0.15 in 11.5. Ours uses 20,000."
 )
+_BOTH_RANDOM = "Both sides use 20,000 imputations, which are good to about 1%."
 _OWN_WEIGHTS = (
     "We follow SAS and take the Wilcoxon weights from the NPMLE. Taking them from each imputation's own "
     "Kaplan-Meier curve lowers the statistic by 1.5%, and gives R's figure."
@@ -126,6 +129,29 @@ def _printed_tests() -> Iterator[Check]:
             yield printed(f"{label}: {column}", source, figure, test[column])
 
 
+def _imputed_wilcoxon(frame: pl.DataFrame) -> float:
+    """The imputation test's chi-square by the slow and obvious way, which shares no code with ours."""
+    left, right = frame["left"].to_numpy(), frame["right"].fill_null(np.inf).to_numpy()
+    first, times = (frame["treatment"] == frame["treatment"][0]).to_numpy(), np.unique(right)
+    holds, mass = (left[:, None] < times) & (times <= right[:, None]), np.full(len(times), 1 / len(times))
+    for _ in range(2_000):
+        shares = holds * mass / (holds @ mass)[:, None]
+        mass = shares.mean(axis=0)
+    weight = np.cumsum(mass[::-1])[::-1]
+
+    def statistics(events: Floats) -> tuple[Floats, Floats]:
+        own, every = events[..., first, :].sum(axis=-2), events.sum(axis=-2)
+        own_risk, risk = (np.cumsum(count[..., ::-1], axis=-1)[..., ::-1] for count in (own, every))
+        part = own_risk / np.maximum(risk, 1e-12)
+        variance = every * part * (1 - part) * (risk - every) / np.maximum(risk - 1, 1)
+        return (own - every * part) @ weight, variance @ weight**2
+
+    rng = np.random.default_rng(0)
+    drawn = [statistics(rng.multinomial(1, shares, (1_000, len(left)))) for _ in range(10)]
+    scores, variances = np.concatenate(drawn, axis=1)
+    return float(statistics(shares)[0] ** 2 / (variances.mean() - scores.var(ddof=1)))
+
+
 def _resampled_tests() -> Iterator[Check]:
     sun, wilcoxon, permuted = (
         _test(bcos(), "treatment", resamples=20_000, scores=scores, method=method)
@@ -140,14 +166,14 @@ def _resampled_tests() -> Iterator[Check]:
     for source, statistic in [(ICLIFETEST, 7.3349), (FAY_SHAW, 7.1047), (TUTORIAL, 7.1912)]:
         yield Check(f"{what}: statistic", source, statistic, sun["statistic"], 0.3, _ONE_DRAW)
     yield Check(f"{what}, wilcoxon: statistic", ICLIFETEST, 4.7454, wilcoxon["statistic"], 0.2, _ONE_DRAW)
-    theirs, why = REFERENCE["imputation"], "Both sides use 20,000 imputations, which are good to about 1%."
+    theirs, why = REFERENCE["imputation"], _BOTH_RANDOM
     yield Check(f"{what}: statistic", _INTERVAL, theirs["hly_sun"], sun["statistic"], 0.1, why)
     yield Check(
         f"{what}, wilcoxon: statistic",
-        _INTERVAL,
-        theirs["hly_wilcoxon"],
+        "plain NumPy",
+        _imputed_wilcoxon(bcos()),
         wilcoxon["statistic"],
-        None,
+        0.04,
         _OWN_WEIGHTS,
     )
     yield Check(

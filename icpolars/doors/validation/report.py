@@ -33,11 +33,9 @@ class Report:
 
     @property
     def verdict(self) -> str:
-        explained = sum(check.tolerance is None for check in self.checks)
-        agreeing = len(self.checks) - explained - len(self.failures)
         verdict = (
-            f"{counted(len(self.checks), 'comparison')}: {agreeing} within tolerance, "
-            f"{len(self.failures)} outside it, and {explained} that differ for a reason given in a note."
+            f"{counted(len(self.checks), 'comparison')}: {len(self.checks) - len(self.failures)} within "
+            f"tolerance, and {len(self.failures)} outside it."
         )
         if self.skipped:
             verdict += f" Skipped: those that need {' and '.join(self.skipped)}, which --data can supply."
@@ -62,13 +60,13 @@ def table(checks: list[Check]) -> str:
     notes = list(dict.fromkeys(check.why for check in checks if check.why))
     lines = ["| figure | source | theirs | ours | tolerance | result |", "|---|---|--:|--:|--:|---|"]
     for check in checks:
-        result = "FAILS" if check.failed else "differs" if check.tolerance is None else "agrees"
+        result = "FAILS" if check.failed else "agrees"
         cells = [
             check.what,
             check.source,
             f"{check.theirs:.10g}",
             "null" if check.ours is None else f"{check.ours:.10g}",
-            "" if check.tolerance is None else f"{check.tolerance:.2g}",
+            f"{check.tolerance:.2g}",
             result + (f", note {notes.index(check.why) + 1}" if check.why else ""),
         ]
         lines.append("| " + " | ".join(cells) + " |")

@@ -69,7 +69,11 @@ def _direction(
         few_leak[place] = max(few_leak[place], 0.0)
     few = loglik, gather(derivative, points), gather(size, points), merged, few_leak
     height, change, free = gather(jump, points), np.zeros(len(points)), np.ones(len(points), np.bool_)
-    ridge, accuracy = 1e-9 if len(chain[4]) else 1e-30, 1e-9 if careful else min(max(error, 1e-5), 0.03)
+    # Where mass can pass freely between two jumps the information is singular. Damping that fades with
+    # the error (Levenberg's) keeps the step finite, and the convergence quadratic.
+    damping = 0.1 if careful else 1e-3 if len(chain[4]) else 0.0
+    ridge = max(damping * min(error, 1.0), 1e-9 if len(chain[4]) else 1e-30)
+    accuracy = 1e-9 if careful else min(max(error, 1e-5), 0.03)
     dropped = True
     while dropped and not cancel[0]:
         _maximise_on_face(first, last, few, height, free, ridge, accuracy, cancel, change)

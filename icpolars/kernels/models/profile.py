@@ -198,3 +198,24 @@ def profile_studies(
                 cancels |= second[column, column] ** 2 < 1e-4 * unprofiled[column]
             if not (cancels and total > -math.inf):
                 break
+
+
+@kernel
+def profile_heights(
+    start: int,
+    stop: int,
+    cancel: Bools,
+    chains: Longs2D,
+    beta: Floats2D,
+    tolerance: Floats,
+    layout: Layout,
+    state: State,
+    loglik: Floats,
+) -> None:
+    """As `profile_studies`, for the log-likelihood alone. The `state` is left as it is."""
+    for task in range(start, stop):
+        for number in range(chains[task, 0], chains[task, 1]):
+            own = slice(layout[0][number], layout[0][number + 1])
+            chain, risk = open_chain(layout, number, beta[task])
+            jump = _extrapolate(chain[5], state[2][own], state[4][own], beta[task], state[0][number])
+            loglik[task] += maximise_baseline(chain, risk, tolerance[task], cancel, jump)[0][0]

@@ -145,11 +145,14 @@ def aft_tables(
     values, errors, covariance = estimates.in_own_units(intercept=data.design.width)
     study, at_scale = data.study_of_stratum[data.in_one_cluster], slots[data.in_one_cluster, -2]
     errors[study, at_scale] = covariance[study, at_scale] = covariance[study, :, at_scale] = np.nan
-    ratios = [ratio_table(coefficient_table(data.design.terms, values, errors, confidence), "time ratio")]
+    small = estimates.small_sample
+    ratios = [
+        ratio_table(coefficient_table(data.design.terms, values, errors, confidence, small), "time ratio")
+    ]
     if other_effect:
         ratios.append(ratio_table(_per_scale(estimates, slots, confidence), other_effect))
     tables = {
-        "coefficients": coefficient_table(terms, values, errors, confidence),
+        "coefficients": coefficient_table(terms, values, errors, confidence, small),
         "ratios": pl.concat(ratios).sort("study", maintain_order=True),
         "covariance": covariance_table(terms, covariance),
     }
@@ -199,5 +202,6 @@ def _per_scale(estimates: Estimates, slots: Longs, confidence: float) -> pl.Data
     strata = data.strata.keys.with_row_index("number")
     pairs = strata.join(data.design.terms, on="study", maintain_order="left_right")
     by_stratum = pairs.select("slot", "term", study="number")
-    table = coefficient_table(by_stratum, -beta / divisor, np.sqrt(variance) / divisor, confidence)
+    small = estimates.small_sample and estimates.small_sample.take(data.study_of_stratum)
+    table = coefficient_table(by_stratum, -beta / divisor, np.sqrt(variance) / divisor, confidence, small)
     return table.with_columns(pairs["study"], pairs["stratum"])

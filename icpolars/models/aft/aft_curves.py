@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from icpolars.curves.confidence import critical_value
 from icpolars.intervals.check import Intervals
 from icpolars.kernels.models.aft import error_hazards
 from icpolars.kernels.types import Bools, Floats, Longs
@@ -71,14 +70,18 @@ class AftCurves:
         hazard, by_z, by_shape = error_hazards(self.family, error, shape).T
         slope = -by_z / hazard
         log_error = self._error(subjects, z * (slope / scale)[:, None], slope * error, by_shape / hazard)
-        return survival_limits(hazard, log_error, confidence)
+        return survival_limits(
+            hazard, log_error, confidence, self.estimates.critical(confidence, subjects.stratum)
+        )
 
     @np.errstate(all="ignore")
     def quantiles(self, subjects: Subjects, prob: Floats, confidence: float) -> dict[str, Floats]:
         z, location, scale, shape = self._parameters(subjects)
         error, by_shape = error_quantiles(self.family, prob, shape)
         log_time = location + scale * error
-        margin = critical_value(confidence) * self._error(subjects, z, scale * error, scale * by_shape)
+        margin = self.estimates.critical(confidence, subjects.stratum) * self._error(
+            subjects, z, scale * error, scale * by_shape
+        )
         return {
             "time": np.exp(log_time),
             "conf_low": np.exp(log_time - margin),

@@ -144,7 +144,10 @@ class PartialCurves:
             variance += sums[:, 0] + 2 * (gradient * sums[:, 1:]).sum(axis=1)
         variance = np.where(self.likelihood.data.in_one_cluster[self._stratum[point]], np.nan, variance)
         return survival_limits(
-            hazard * np.exp(score), np.sqrt(np.maximum(variance, 0.0)) / hazard, confidence
+            hazard * np.exp(score),
+            np.sqrt(np.maximum(variance, 0.0)) / hazard,
+            confidence,
+            self.estimates.critical(confidence, self._stratum[point]),
         )
 
     @np.errstate(all="ignore")

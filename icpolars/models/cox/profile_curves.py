@@ -12,19 +12,16 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from icpolars.curves.confidence import critical_value
 from icpolars.kernels.intervals.ends import ROUNDING
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
+from icpolars.models.cox.baseline_limits import BaselineLimit, nudged, search_within
 from icpolars.models.cox.profile import Profile
 from icpolars.models.fitting.estimate import Estimates
 from icpolars.models.results.predict import Subjects
 
 _DEPENDENT = 1e-10  # An eigenvalue of the scores' products below this share of the largest is rounding.
-
-
-def _nudged(time: Floats, share: float) -> Floats:
-    """Times moved up by a share of their size, or down if it is negative."""
-    return time * (1 + share * np.sign(time))
+_LEAST_EFFECT = 1e-6  # The search needs a deviance above 0.
+_LIMIT_STEPS = 40
 
 
 def _times(matrices: Floats, study: Ints, vectors: Floats) -> Floats:
@@ -72,12 +69,7 @@ class ProfileCurves:
         return self.estimates.scores(subjects.x, subjects.stratum)
 
     def _search(self, values: Floats, stratum: Ints, wanted: Floats, side: Literal["left", "right"]) -> Longs:
-        """Where each wanted value falls among its stratum's. Complex numbers sort as pairs do."""
-        pairs = [
-            np.column_stack(pair).view(np.complex128)[:, 0]
-            for pair in ((self.profile.mapped.group, values), (stratum, wanted))
-        ]
-        return np.searchsorted(pairs[0], pairs[1], side)
+        return search_within(self.profile.mapped.group, values, stratum, wanted, side)
 
     def _link_after(self, point: Longs, stratum: Ints) -> Floats:
         return np.where(point < self.profile.mapped.offsets[stratum], -np.inf, self._baseline_link[point])
@@ -97,7 +89,7 @@ class ProfileCurves:
         """
         profile, drift = self.profile, self.profile.state[4][points]
         if profile.data.cluster is None:
-            return drift, profile.variances(points, np.zeros((0, 0)))[0]
+            return drift, profile.variances(points)[0]
         scores, precision = self._cluster_scores
         variance, mixed = profile.variances(points, scores)
         study = profile.data.study_of_stratum[profile.mapped.group[points]]
@@ -105,46 +97,102 @@ class ProfileCurves:
         left = np.maximum(variance - (on_scores * mixed).sum(axis=1), 0.0)
         return drift + _times(self.estimates.maximum.information, study, on_scores), left
 
-    def _link_error(self, point: Longs, stratum: Ints, z: Floats) -> Floats:
-        """The standard error of a subject's link after a point; 0 where that is infinite."""
-        _, _, jump, level, _ = self.profile.state
-        finite = np.isfinite(self._link_after(point, stratum))
-        support = np.flatnonzero(jump > 0)
-        point = support[np.searchsorted(support, point[finite], "right") - 1]
-        distinct, place = np.unique(point, return_inverse=True)
+    def _error_parts(self, point: Longs, stratum: Ints, z: Floats) -> tuple[Floats, Floats]:
+        """The parts of a link's standard error after a point: from the coefficients, and from the baseline.
+
+        Where the link is infinite, they are those of the nearest finite jump.
+        """
+        point, known = self._nearest_jump(point, stratum)
+        distinct, place = np.unique(point[known], return_inverse=True)
         slopes, variance = self._level_parts(distinct)
-        pace = -np.expm1(-level[point]) if self.odds else level[point]
-        gradient = z[finite] + slopes[place] / pace[:, None]
+        pace = self._pace(self.profile.state[3][point[known]])
+        gradient, from_baseline = z.copy(), np.zeros(len(z))
+        gradient[known] += slopes[place] / pace[:, None]
+        from_baseline[known] = np.sqrt(variance)[place] / pace
         slots = np.broadcast_to(np.arange(z.shape[1]), gradient.shape)
-        through_beta = self.estimates.standard_error(gradient, slots, stratum[finite])
-        error = np.zeros(len(z))
-        error[finite] = np.hypot(through_beta, np.sqrt(variance)[place] / pace)
-        return error
+        return self.estimates.standard_error(gradient, slots, stratum), from_baseline
+
+    def _nearest_jump(self, point: Longs, stratum: Ints) -> tuple[Longs, Bools]:
+        """The last finite jump up to each point, or else its stratum's first; and whether there is one."""
+        support, end = np.flatnonzero(self.profile.state[2] > 0), self.ends[stratum]
+        first = np.searchsorted(support, self.profile.mapped.offsets[stratum])
+        nearest = support[
+            np.maximum(np.searchsorted(support, np.minimum(point, end - 1), "right") - 1, first)
+        ]
+        return nearest, nearest < end
+
+    def _pace(self, hazard: Floats) -> Floats:
+        """The cumulative hazard's derivative in its link."""
+        return -np.expm1(-hazard) if self.odds else hazard
+
+    def _design_effect(self, point: Longs, stratum: Ints) -> Floats:
+        """How much clusters multiply the baseline's variance near each point (Rao and Scott's scaling)."""
+        effect = np.ones(len(point))
+        if self.profile.data.cluster is not None:
+            point, known = self._nearest_jump(point, stratum)
+            distinct, place = np.unique(point[known], return_inverse=True)
+            effect[known] = (self._level_parts(distinct)[1] / self.profile.variances(distinct)[0])[place]
+        return np.maximum(effect, _LEAST_EFFECT)
+
+    @cached_property
+    def _interval_censored(self) -> Bools:
+        """For each stratum, whether any of its events has no exact time."""
+        data = self.profile.data
+        inexact = (data.intervals.right < np.inf) & ~data.intervals.exact
+        return np.logical_or.reduceat(inexact, data.stratum_offsets[:-1])
+
+    @cached_property
+    def _limits(self) -> dict[bool, BaselineLimit]:
+        return {upper: BaselineLimit(self.profile, upper) for upper in (True, False)}
+
+    def _link_limit(
+        self, upper: bool, step: Longs, point: Longs, stratum: Ints, z: Floats, confidence: float
+    ) -> Floats:
+        """A limit of the link, less the subject's score. `point` is the last that counts in each `step`.
+
+        With exact times the link is near normal. Otherwise the baseline's limit inverts the likelihood
+        ratio, and the coefficients' margin joins it as it would join a normal one of the same slope.
+        """
+        sign, critical = 1 if upper else -1, self.estimates.critical(confidence, stratum)
+        from_beta, from_baseline = self._error_parts(point, stratum, z)
+        link = self._link_after(point, stratum)
+        limit = link + sign * critical * np.hypot(from_beta, from_baseline)
+        asked = np.flatnonzero((self._interval_censored[stratum] | np.isinf(link)) & (confidence > 0))
+        _, first, place = np.unique(step[asked] + point[asked], return_index=True, return_inverse=True)
+        one = asked[first]
+        effect = self._design_effect(point[one], stratum[one])
+        hazard, margin = self._limits[upper].find(step[one], point[one], critical[one] ** 2, effect)
+        margin = np.nan_to_num(margin / self._pace(hazard))[place]
+        further = np.hypot(margin, (critical * from_beta)[asked]) - margin
+        limit[asked] = self._link(hazard)[place] + sign * further
+        return limit
 
     @np.errstate(all="ignore")
     def survival(self, subjects: Subjects, time: Floats, confidence: float) -> dict[str, Floats]:
         """Mass counts from its interval's right end, but for the lower limit from its left end."""
-        turnbull, stratum, count = self.profile.mapped.turnbull, subjects.stratum, len(time)
-        z, score = self._scores(subjects)
-        early, late = _nudged(time, -ROUNDING), _nudged(time, ROUNDING)
-        passed = self._search(turnbull["upper"].to_numpy(), stratum, late, "right") - 1
-        begun = np.maximum(self._search(turnbull["lower"].to_numpy(), stratum, early, "left") - 1, passed)
-        hazard = self._hazard(self._link_after(passed, stratum) + score)
-        survival = np.exp(-hazard)
-        alive = np.minimum(passed, self.ends[stratum] - 1)
-        twice = np.tile(np.arange(count), 2)
-        errors = self._link_error(np.append(alive, begun), stratum[twice], z[twice]).reshape(2, count)
-        margin = critical_value(confidence) * errors
+        stratum, (z, score) = subjects.stratum, self._scores(subjects)
+        steps = {upper: limit.step_at(stratum, time) for upper, limit in self._limits.items()}
+        passed = self._limits[False].point_at(steps[False])
+        begun = np.maximum(self._limits[True].point_at(steps[True]), passed)
+        link = self._link_after(passed, stratum)
+        hazard = self._hazard(link + score)
+        survival, error = np.exp(-hazard), np.hypot(*self._error_parts(passed, stratum, z))
+        low, high = (
+            np.exp(
+                -self._hazard(self._link_limit(upper, steps[upper], point, stratum, z, confidence) + score)
+            )
+            for upper, point in ((True, begun), (False, passed))
+        )
         steepness = survival * (1 - survival if self.odds else hazard)
-        return {
-            "survival": survival,
-            "std_error": np.where(survival > 0, steepness * errors[0], 0.0),
-            "conf_low": np.exp(-self._hazard(self._link_after(begun, stratum) + score + margin[1])),
-            "conf_high": np.exp(-self._hazard(self._link_after(alive, stratum) + score - margin[0])),
-        }
+        std_error = np.where(np.isfinite(link), steepness * error, 0.0 * error)
+        return {"survival": survival, "std_error": std_error, "conf_low": low, "conf_high": high}
 
+    @np.errstate(all="ignore")
     def quantiles(self, subjects: Subjects, prob: Floats, confidence: float) -> dict[str, Floats]:
-        """Limits are the times at which the link is within its margin of error of the goal (Woodruff's)."""
+        """Limits are the times at which the link's limits reach the goal.
+
+        With exact times the margin is the one at the estimate (Woodruff's).
+        """
         turnbull, stratum = self.profile.mapped.turnbull, subjects.stratum
         z, score = self._scores(subjects)
         goal = self._link(-np.log1p(-prob)) - score
@@ -152,24 +200,44 @@ class ProfileCurves:
         def reaching(link: Floats) -> Longs:
             return np.minimum(self._search(self._baseline_link, stratum, link, "left"), self.ends[stratum])
 
-        point, upper = reaching(goal - 1e-9), turnbull["upper"].to_numpy()
-        time = np.where(upper[point] < np.inf, upper[point], np.nan)
-        error = self._link_error(np.minimum(point, self.ends[stratum] - 1), stratum, z)
-        margin = critical_value(confidence) * error + 1e-9
+        point, ends = reaching(goal - 1e-9), turnbull["upper"].to_numpy()
+        error = np.hypot(*self._error_parts(point, stratum, z))
+        margin = self.estimates.critical(confidence, stratum) * error + 1e-9
+        low, high = turnbull["lower"].to_numpy()[reaching(goal - margin)], ends[reaching(goal + margin)]
+        low[np.isnan(margin)] = high[np.isnan(margin)] = np.nan
+        asked = self._interval_censored[stratum] & ~np.isnan(margin)
+        for upper, limit in ((True, low), (False, high)):
+            limit[asked] = self._crossing(upper, goal[asked], stratum[asked], z[asked], confidence)
         return {
-            "time": time,
-            "conf_low": np.where(
-                np.isnan(margin), np.nan, turnbull["lower"].to_numpy()[reaching(goal - margin)]
-            ),
-            "conf_high": np.where(np.isnan(margin), np.nan, upper[reaching(goal + margin)]),
+            "time": np.where(ends[point] < np.inf, ends[point], np.nan),
+            "conf_low": low,
+            "conf_high": high,
         }
 
+    def _crossing(self, upper: bool, goal: Floats, stratum: Ints, z: Floats, confidence: float) -> Floats:
+        """The time at which a limit of the link reaches each goal, by bisection over its steps."""
+        limit = self._limits[upper]
+        strata, times = limit.steps
+        below, end = np.searchsorted(strata, stratum) - 1, np.searchsorted(strata, stratum, "right")
+        above, failed = end.copy(), np.zeros(len(goal), np.bool_)
+        while len(at := np.flatnonzero(above - below > 1)):
+            step = (below[at] + above[at]) // 2
+            link = self._link_limit(upper, step, limit.point_at(step), stratum[at], z[at], confidence)
+            reached = link >= goal[at]
+            above[at[reached]], below[at[~reached]] = step[reached], step[~reached]
+            failed[at] |= np.isnan(link)
+        return np.where(failed, np.nan, np.where(above < end, times[np.minimum(above, end - 1)], np.inf))
+
     def jump_times(self, study: int) -> Floats:
-        """The times at which a study's curves, or their limits, change."""
-        own = slice(*self.profile.mapped.offsets[self.profile.data.first_stratum[study : study + 2]])
+        """The times at which a study's curves change, and some at which only their limits do."""
+        data = self.profile.data
+        own = slice(*self.profile.mapped.offsets[data.first_stratum[study : study + 2]])
         ends = self.profile.mapped.turnbull["lower", "upper"][own].to_numpy()[self.profile.state[2][own] > 0]
-        begun = np.minimum(np.nextafter(_nudged(ends[:, 0], 3 * ROUNDING), np.inf), ends[:, 1])
-        times = np.unique([begun, ends[:, 1]])
+        rows = slice(*data.offsets[study : study + 2])
+        left, right = (np.unique(end[rows]) for end in (data.intervals.left, data.intervals.right))
+        left = np.concatenate([[0.0], ends[:, 0], left[:: len(left) // _LIMIT_STEPS + 1]])
+        begun = np.nextafter(nudged(left, 3 * ROUNDING), np.inf)
+        times = np.unique(np.concatenate([begun, ends[:, 1], right[:: len(right) // _LIMIT_STEPS + 1]]))
         return times[np.abs(times) < np.finfo(np.float64).max]
 
     def hazards(self, rows: Longs) -> tuple[Floats, Floats]:

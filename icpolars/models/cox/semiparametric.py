@@ -13,15 +13,17 @@ from icpolars.core.arguments import Column, Columns, Count, Formula, Fraction, I
 from icpolars.core.errors import InputError
 from icpolars.core.notes import notes_where
 from icpolars.intervals.turnbull import BOUNDS
+from icpolars.models.cox.coefficient_limits import profile_where_needed
 from icpolars.models.cox.partial import Ties, partial_cox
 from icpolars.models.cox.profile import Profile
 from icpolars.models.cox.profile_curves import ProfileCurves
+from icpolars.models.cox.sparse_data import early_risk_notes, sparse_strata_notes
 from icpolars.models.design.model_data import ModelData, prepare
 from icpolars.models.fitting.bootstrap import RESAMPLES, bootstrap
 from icpolars.models.fitting.estimate import Problem, estimate
 from icpolars.models.fitting.likelihood import check_size
 from icpolars.models.fitting.standardise import standardise
-from icpolars.models.fitting.tables import FIT_TABLES, SUMMARY
+from icpolars.models.fitting.tables import FIT_TABLES, SUMMARY, join_notes
 from icpolars.models.fitting.term_tests import departures
 from icpolars.models.results.fit import Fit
 
@@ -34,9 +36,7 @@ _TABLES = {
     "summary": {**SUMMARY, "kkt_error": pl.Float64},
     "baseline": {"stratum": pl.String, **BOUNDS, **_CURVE},
 }
-_DIES_OUT = "The baseline survival falls to 0 before the later subjects enter, for too few are at risk. "
-_COX_STANDS = "The coefficients stand; for a curve, raise `entry` to a time when more are at risk."
-_ODDS_LOST = "Those subjects then say nothing of an odds ratio: raise `entry`, or use `cox`."
+_ROUGH = "The likelihood is far from a parabola, so this is rough: see `note` in the fit's summary."
 
 
 @model(_TABLES)
@@ -151,20 +151,23 @@ def _resamples(data: ModelData, se: str, resamples: int | None, seed: int) -> in
 
 def _fit(data: ModelData, is_odds: bool, se: str, resamples: int | None, seed: int, confidence: float) -> Fit:
     resamples, count = _resamples(data, se, resamples, seed), len(data.studies)
-    estimates, notes = estimate(profile_problem(data, is_odds)), [data.thin_strata]
+    problem = profile_problem(data, is_odds)
+    profile = problem.likelihood
+    assert isinstance(profile, Profile)
+    profiled = profile_where_needed(estimate(problem), profile, confidence)
+    estimates, notes = profiled.estimates, [profiled.notes, sparse_strata_notes(profiled.estimates, profile)]
     if se == "bootstrap":
         estimates, failures = bootstrap(estimates, partial(profile_problem, is_odds=is_odds), resamples, seed)
         notes.append(failures)
-    profile = estimates.problem.likelihood
-    assert isinstance(profile, Profile)
-    curves = ProfileCurves(estimates, profile, is_odds)
-    reason = _DIES_OUT + (_ODDS_LOST if is_odds else _COX_STANDS)
-    notes.append(notes_where(count, {reason: profile.dies_out() & data.notes.is_null().to_numpy()}))
+    curves, early = ProfileCurves(estimates, profile, is_odds), early_risk_notes(profile, is_odds)
+    notes.append(_first_in_each_study(data, early))
+    rough = notes_where(count, {_ROUGH: profiled.terms.any(axis=1)})
     error = np.where(
         estimates.solved, np.maximum.reduceat(profile.state[1], profile.first_chain[:-1]), np.nan
     )
-    tables = {
-        **estimates.tables(confidence),
+    tables = estimates.tables(confidence)
+    tables |= {
+        "coefficients": profiled.amend(tables["coefficients"]),
         "summary": estimates.summary(*notes).with_columns(kkt_error=pl.Series(error, nan_to_null=True)),
         "baseline": curves.baseline(),
     }
@@ -179,4 +182,14 @@ def _fit(data: ModelData, is_odds: bool, se: str, resamples: int | None, seed: i
         tests=(estimates.problem.standard.kept, departures(estimates)),
         family=("odds" if is_odds else "cox",),
         remarks=(f"A positive coefficient means earlier events. Standard errors are from {source}.",),
+        cautions=join_notes(rough[data.study_of_stratum], early),
     )
+
+
+def _first_in_each_study(data: ModelData, notes: pl.Series) -> pl.Series:
+    """From a note for each stratum to one for each study that can be fitted."""
+    if notes.null_count() == len(notes):
+        return notes[: len(data.studies)]
+    table = pl.DataFrame({"study": data.study_of_stratum, "note": notes})
+    first = table.group_by("study", maintain_order=True).agg(pl.col("note").drop_nulls().first())
+    return first["note"].set(data.notes.is_not_null(), None)

@@ -10,9 +10,10 @@ import numpy as np
 import polars as pl
 
 from icpolars.core.notes import notes_where
+from icpolars.curves.confidence import critical_value
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 from icpolars.models.design.model_data import ModelData
-from icpolars.models.fitting.clusters import RESTS_ON_FEW, rests_on_few
+from icpolars.models.fitting.clusters import RESTS_ON_FEW, SmallSample
 from icpolars.models.fitting.likelihood import Chunked, FullLikelihood, Likelihood
 from icpolars.models.fitting.newton import Maximum, invert, maximise
 from icpolars.models.fitting.standardise import Standard
@@ -34,6 +35,10 @@ _FLAT_TERMS = (
 _FLAT_MODEL = "The likelihood has no finite maximum: the data do not determine {}. Try a simpler model."
 _UNREACHED = "The fit did not converge: the likelihood may have no finite maximum. Try a simpler model."
 _FEW_CLUSTERS = "Robust standard errors need more clusters than terms, and at least two."
+_DOUBTFUL = (
+    "With this many terms for the events, the likelihood-ratio test rejects a little too often. Its p-value "
+    "is too near 0.05 to be taken as below it."
+)
 _NO_NULL = "The model without covariates has no maximum, so there is no likelihood-ratio test."
 
 
@@ -123,15 +128,28 @@ class Estimates:
         trouble = join_notes(unsolved.fill_null(separated).fill_null(unreached), notes_where(count, others))
         return problem.notes.fill_null(join_notes(problem.standard.notes(problem.data), trouble, self._shaky))
 
+    @cached_property
+    def small_sample(self) -> SmallSample | None:
+        """The correction of robust limits and tests, if there are clusters."""
+        problem = self.problem
+        if problem.data.cluster is None:
+            return None
+        inverse, _ = invert(self.maximum.information, self.known, problem.unit)
+        return SmallSample.of(problem.data, problem.standard.z, inverse)
+
+    def critical(self, confidence: float, stratum: Ints) -> Floats:
+        """How many standard errors a limit is from a value of each stratum's curve."""
+        if (small := self.small_sample) is None:
+            return np.full(len(stratum), critical_value(confidence))
+        return small.critical(confidence, small.curve_df)[self.problem.data.study_of_stratum[stratum]]
+
     @property
     def _shaky(self) -> pl.Series:
         """For each study, a note on the terms whose robust errors rest on too few clusters."""
-        problem, z = self.problem, self.problem.standard.z
+        problem = self.problem
         few = np.zeros_like(problem.standard.kept)
-        if problem.data.cluster is not None:
-            known = self.known & ~problem.few_clusters[:, None]
-            inverse, _ = invert(self.maximum.information, known, problem.unit)
-            few = rests_on_few(problem.data, z, inverse) & known[:, : z.shape[1]]
+        if self.small_sample is not None:
+            few = self.small_sample.few & self.known[:, : few.shape[1]] & ~problem.few_clusters[:, None]
         return note_terms(problem.data.design.terms, few, RESTS_ON_FEW)
 
     def summary(self, *notes: pl.Series) -> pl.DataFrame:
@@ -141,6 +159,9 @@ class Estimates:
         parameters, df = self.problem.free.sum(axis=1), self.problem.standard.kept.sum(axis=1)
         statistic = np.maximum(2 * (loglik - self.null_loglik), 0.0)
         p_value = chi_square_tail(statistic, df * (data.cluster is None))
+        # With several terms the statistic is too large by about this factor, as it is in a linear model.
+        corrected = chi_square_tail(statistic / (1 + parameters / np.maximum(data.events, 1)), df)
+        doubtful = notes_where(len(df), {_DOUBTFUL: (df > 1) & (p_value <= 0.05) & (corrected > 0.05)})
         table = with_nulls(
             {
                 "study": np.arange(len(solved), dtype=np.int32),
@@ -153,7 +174,7 @@ class Estimates:
                 "lr_p_value": p_value,
                 "iterations": self.maximum.iterations,
                 "converged": self.converged,
-                "note": join_notes(self.notes, *notes),
+                "note": join_notes(self.notes, *notes, doubtful),
                 "events": data.events.astype(np.int64),
                 "parameters": parameters,
             }
@@ -201,7 +222,7 @@ class Estimates:
         terms = self.problem.data.design.terms
         values, errors, covariance = self.in_own_units()
         return {
-            "coefficients": coefficient_table(terms, values, errors, confidence),
+            "coefficients": coefficient_table(terms, values, errors, confidence, self.small_sample),
             "covariance": covariance_table(terms, covariance),
         }
 

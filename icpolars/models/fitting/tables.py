@@ -14,6 +14,7 @@ import polars as pl
 from icpolars.core.analysis import Schema
 from icpolars.curves.confidence import critical_value
 from icpolars.kernels.types import Bools, Floats
+from icpolars.models.fitting.clusters import SmallSample
 
 LIMITS = {"conf_low": pl.Float64, "conf_high": pl.Float64}
 COEFFICIENTS = {
@@ -66,21 +67,31 @@ def at_terms(terms: pl.DataFrame, values: Any) -> Any:
 
 
 def coefficient_table(
-    terms: pl.DataFrame, estimate: Floats, std_error: Floats, confidence: float
+    terms: pl.DataFrame,
+    estimate: Floats,
+    std_error: Floats,
+    confidence: float,
+    small: SmallSample | None = None,
 ) -> pl.DataFrame:
     """Wald tests and limits. The arrays have a row for each study, and NaN for no answer."""
-    estimate, std_error = at_terms(terms, estimate), at_terms(terms, std_error)
     with np.errstate(all="ignore"):
-        z, margin = estimate / std_error, critical_value(confidence) * std_error
+        z = estimate / std_error
+        if small is None:
+            p_value, margin = chi_square_tail(z * z, np.ones(z.shape)), critical_value(confidence) * std_error
+        else:
+            df = small.df[:, : z.shape[1]]
+            p_value, margin = small.tail(z * z, 1, df), small.critical(confidence, df) * std_error
         columns = {
             "estimate": estimate,
             "std_error": std_error,
             "z": z,
-            "p_value": chi_square_tail(z * z, np.ones(len(z))),
+            "p_value": p_value,
             "conf_low": estimate - margin,
             "conf_high": estimate + margin,
         }
-    return terms["study", "term"].hstack(with_nulls(columns))
+    return terms["study", "term"].hstack(
+        with_nulls({name: at_terms(terms, one) for name, one in columns.items()})
+    )
 
 
 def diagonal(matrices: Floats) -> Floats:

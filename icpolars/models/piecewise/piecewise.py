@@ -76,7 +76,7 @@ def piecewise(
     edges = _edges_from_data(data, pieces) if breaks is None else _given_edges(breaks, len(data.strata))
     problem, slots = piecewise_problem(data, edges)
     estimates = estimate(problem)
-    curves = PiecewiseCurves(estimates, slots, edges)
+    curves = PiecewiseCurves(estimates, slots, edges, approximate=breaks is None and pieces is None)
     undetermined = np.logical_or.reduceat(curves.undetermined.any(axis=1), data.first_stratum[:-1])
     notes = notes_where(len(undetermined), {_UNDETERMINED: undetermined & estimates.converged})
     tables = {

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from icpolars.curves.confidence import critical_value
 from icpolars.curves.estimate import beyond
 from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.models.fitting.estimate import Estimates
@@ -18,13 +17,26 @@ from icpolars.models.results.predict import Subjects, survival_limits
 _VANISHED = 10.0  # A log rate that is flat and has fallen this far from the crude rate is on its way to -inf.
 
 
+def _union(low: Floats, high: Floats, other_low: Floats, other_high: Floats) -> dict[str, Floats]:
+    """Limits, widened to take in others where there are any."""
+    return {
+        "conf_low": np.where(other_low < low, other_low, low),
+        "conf_high": np.where(other_high > high, other_high, high),
+    }
+
+
 @dataclass(frozen=True)
 class PiecewiseCurves:
-    """A `Predictor`. `slots` places each stratum's beta and log rates, and `edges` bounds its pieces."""
+    """A `Predictor`. `slots` places each stratum's beta and log rates, and `edges` bounds its pieces.
+
+    If the pieces only `approximate` a smooth hazard, the limits also take in those of a cumulative hazard
+    that is a power of time between the breaks, as the Weibull's is.
+    """
 
     estimates: Estimates
     slots: Longs
     edges: Floats
+    approximate: bool = field(default=False, kw_only=True)
 
     @property
     def ready(self) -> Bools:
@@ -65,7 +77,33 @@ class PiecewiseCurves:
 
     @np.errstate(all="ignore")
     def survival(self, subjects: Subjects, time: Floats, confidence: float) -> dict[str, Floats]:
-        return survival_limits(*self._log_hazard(subjects, time), confidence)
+        critical = self.estimates.critical(confidence, subjects.stratum)
+        found = survival_limits(*self._log_hazard(subjects, time), confidence, critical)
+        if self.approximate:
+            breaks = self._breaks_around(subjects, time)
+            share = np.log(time / breaks[0]) / np.log(breaks[1] / breaks[0])
+            levels, error = self._between(subjects, breaks, share)
+            hazard = np.exp(levels[0] + share * (levels[1] - levels[0]))
+            other = survival_limits(np.where(np.isfinite(error), hazard, np.nan), error, confidence, critical)
+            found |= _union(found["conf_low"], found["conf_high"], other["conf_low"], other["conf_high"])
+        return found
+
+    def _breaks_around(self, subjects: Subjects, time: Floats) -> Floats:
+        """The breaks before and after each time; outside them, the first and the last. NaN with under two."""
+        edges, rows = self.edges[subjects.stratum], np.arange(len(time))
+        piece, last = (edges[:, 1:] < time[:, None]).sum(axis=1), (edges[:, 1:] < np.inf).sum(axis=1)
+        inside = (piece > 0) & (piece < last)
+        pair = edges[rows, [np.where(inside, piece, 1), np.where(inside, piece + 1, last)]]
+        return np.where(last > 1, pair, np.nan)
+
+    def _between(self, subjects: Subjects, breaks: Floats, share: Floats) -> tuple[Floats, Floats]:
+        """The log cumulative hazards at two breaks, and the standard error a `share` of the way between."""
+        z, rates = self._rates(subjects)
+        parts = np.stack([self._shares(subjects, rates, np.zeros(len(share)), time) for time in breaks])
+        hazards = parts.sum(axis=2)
+        by_rates = (parts * (np.stack([1 - share, share]) / hazards)[:, :, None]).sum(axis=0)
+        gradient, slots = np.column_stack([z, by_rates]), self.slots[subjects.stratum]
+        return np.log(hazards), self.estimates.standard_error(gradient, slots, subjects.stratum)
 
     @np.errstate(all="ignore")
     def quantiles(self, subjects: Subjects, prob: Floats, confidence: float) -> dict[str, Floats]:
@@ -81,8 +119,17 @@ class PiecewiseCurves:
 
         time = reaching(goal)
         time[time == np.inf] = np.nan
-        spread = np.exp(critical_value(confidence) * self._log_hazard(subjects, time)[1])
-        return {"time": time, "conf_low": reaching(goal / spread), "conf_high": reaching(goal * spread)}
+        critical = self.estimates.critical(confidence, subjects.stratum)
+        spread = np.exp(critical * self._log_hazard(subjects, time)[1])
+        low, high = reaching(goal / spread), reaching(goal * spread)
+        if not self.approximate:
+            return {"time": time, "conf_low": low, "conf_high": high}
+        breaks = self._breaks_around(subjects, time)
+        levels, _ = self._between(subjects, breaks, np.zeros(len(time)))
+        share = (np.log(goal) - levels[0]) / (levels[1] - levels[0])
+        margin = critical * self._between(subjects, breaks, share)[1] / (levels[1] - levels[0])
+        other = breaks[0] * (breaks[1] / breaks[0]) ** (share + np.stack([-margin, margin]))
+        return {"time": time, **_union(low, high, *other)}
 
     @np.errstate(all="ignore")
     def hazards(self, rows: Longs) -> tuple[Floats, Floats]:
@@ -106,7 +153,7 @@ class PiecewiseCurves:
         slots = np.column_stack([self.slots[stratum, :width], self.slots[stratum, width + piece]])
         error = self.estimates.standard_error(np.column_stack([z, np.ones(len(z))]), slots, stratum)
         error[log_rate == -np.inf] = np.nan
-        margin = critical_value(confidence) * error
+        margin = self.estimates.critical(confidence, stratum) * error
         columns = {
             "lower": self.edges[stratum, piece],
             "upper": self.edges[stratum, piece + 1],

@@ -178,7 +178,7 @@ def mean_survival(fit: Fit, rows: Longs, time: Floats) -> Floats:
         rows = rows[np.searchsorted(counted, (np.arange(_AVERAGED) + 0.5) / _AVERAGED * counted[-1])]
         weight = np.ones(_AVERAGED)
     subjects = Subjects.fitted(data, np.repeat(rows, len(time)))
-    survival = fit._predictor.survival(subjects, np.tile(time, len(rows)), fit._confidence)["survival"]
+    survival = fit._predictor.survival(subjects, np.tile(time, len(rows)), 0.0)["survival"]
     return np.average(survival.reshape(len(rows), -1), axis=0, weights=weight)
 
 

@@ -15,8 +15,7 @@ from icpolars.core.invalid import show
 from icpolars.core.notes import notes_where, warn_of_notes
 from icpolars.kernels.types import Bools, Floats
 from icpolars.models.design.model_data import ONE_CLUSTER, ModelData
-from icpolars.models.fitting.clusters import wide_tests
-from icpolars.models.fitting.tables import ratio_table
+from icpolars.models.fitting.tables import join_notes, ratio_table
 from icpolars.models.fitting.term_tests import Departure, term_table
 from icpolars.models.results.predict import Predictor, Subjects, place_subjects
 from icpolars.models.results.printing import Heading, Part, as_html, as_text, number
@@ -54,6 +53,7 @@ class Fit:
     # A model passes its tables with a leading `study` number, and each becomes an attribute. `ratios` is by
     # default the design's coefficients exponentiated. `tests` has the kept columns and the ways to test them.
     # `family` is for `compare`: this model's name, then those of the models that it is nested in.
+    # `cautions` has a note for each stratum, or null, that every prediction in it carries.
     def __init__(
         self,
         data: ModelData,
@@ -66,10 +66,12 @@ class Fit:
         tests: tuple[Bools, Mapping[str, Departure]] | None = None,
         family: tuple[str, ...] = (),
         remarks: tuple[str, ...] = (),
+        cautions: pl.Series | None = None,
     ) -> None:
         self._data, self._tables, self._predictor = data, dict(tables), predictor
         self._title, self._effect, self._confidence = title, effect, confidence
         self._tests, self._family, self._remarks = tests, family, remarks
+        self._cautions = cautions
         if "ratios" not in tables:
             own = tables["coefficients"].join(
                 data.design.terms, on=["study", "term"], how="semi", maintain_order="left"
@@ -152,7 +154,8 @@ class Fit:
             _NO_ERRORS: no_limits & np.isin(subjects.study, vague["study"].to_numpy()),
             _BEYOND: missing.any(axis=0),
         }
-        return notes_where(len(no_limits), reasons)
+        notes = notes_where(len(no_limits), reasons)
+        return notes if self._cautions is None else join_notes(notes, self._cautions[subjects.stratum])
 
     def residuals(self) -> pl.DataFrame:
         """The fitted rows, in their order, with Farrington's (2000) residuals.
@@ -199,8 +202,6 @@ class Fit:
             raise InputError(f"This model has no {method} test of its terms.")
         kept, ways = self._tests
         table = term_table(self._data.design.terms, kept, ways[method])
-        if method == "wald":
-            table = table.with_columns(table["note"].fill_null(wide_tests(self._data, table)))
         table = self._keyed(table, "test_terms")
         warn_of_notes("test_terms", table, self._data.studies.keys.columns)
         return table
@@ -250,7 +251,8 @@ class Fit:
         parts: list[Part] = [Heading(self._title), *self._remarks]
         if self._data.cluster is not None:
             parts.append(
-                "Standard errors allow for clusters. A likelihood-ratio test cannot, so none is given."
+                "Standard errors allow for clusters, and limits and p-values for how few they are. "
+                "A likelihood-ratio test cannot, so none is given."
             )
         for study in range(min(studies, _STUDIES_SHOWN)):
             parts += self._section(study)

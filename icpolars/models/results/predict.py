@@ -48,7 +48,10 @@ class Predictor(Protocol):
         """For each study, whether it can predict."""
 
     def survival(self, subjects: Subjects, time: Floats, confidence: float) -> dict[str, Floats]:
-        """`survival`, `std_error`, `conf_low` and `conf_high`, at one time for each subject."""
+        """`survival`, `std_error`, `conf_low` and `conf_high`, at one time for each subject.
+
+        A `confidence` of 0 spares the work of the limits.
+        """
 
     def quantiles(self, subjects: Subjects, prob: Floats, confidence: float) -> dict[str, Floats]:
         """`time`, `conf_low` and `conf_high`, at one probability for each subject."""
@@ -58,11 +61,19 @@ class Predictor(Protocol):
 
 
 @np.errstate(all="ignore")
-def survival_limits(hazard: Floats, log_error: Floats, confidence: float) -> dict[str, Floats]:
-    """Survival with log-log limits, from a cumulative hazard and the standard error of its logarithm."""
+def survival_limits(
+    hazard: Floats, log_error: Floats, confidence: float, critical: Floats | None = None
+) -> dict[str, Floats]:
+    """Survival with log-log limits, from a cumulative hazard and the standard error of its logarithm.
+
+    `critical` takes the place of the normal's critical value.
+    """
     certain = (hazard == 0) | (hazard == np.inf)
     log_error = np.where(certain, 0.0, log_error)
-    spread, survival = np.exp(critical_value(confidence) * log_error), np.exp(-hazard)
+    spread, survival = (
+        np.exp((critical_value(confidence) if critical is None else critical) * log_error),
+        np.exp(-hazard),
+    )
     return {
         "survival": survival,
         "std_error": np.where(certain, 0.0, survival * hazard * log_error),

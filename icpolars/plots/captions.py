@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import altair as alt
 import numpy as np
@@ -106,7 +106,8 @@ def caption_layer(
         offset = f"14 + {_LINE_HEIGHT} * datum.line" if top else f"-12 - {_LINE_HEIGHT} * datum.from_end"
     else:
         left, top, offset = True, False, f"{below} + {_LINE_HEIGHT} * datum.line"
-    align, shift = ("left", _MARGIN) if left else ("right", -_MARGIN)
+    align: Literal["left", "right"] = "left" if left else "right"
+    shift = _MARGIN if left else -_MARGIN
     text = alt.Chart().mark_text(align=align, dx=shift, dy=alt.ExprRef(offset), fontSize=12)
     place = {"x": alt.value(0 if left else "width"), "y": alt.datum(int(top))}
     return only("test", text.encode(**place, text="text:N"))

@@ -46,7 +46,7 @@ class RiskSets(NamedTuple):
 
 
 @kernel
-def _add(total: Floats2D, place: int, values: Floats2D, source: int) -> None:
+def _add(total: Floats2D, place: int | np.int64, values: Floats2D, source: int | np.int64) -> None:
     for column in range(total.shape[1]):
         total[place, column] += values[source, column]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -40,7 +41,15 @@ class PartialLikelihood:
             np.zeros_like(leaving) if mapped.windows is None else mapped.windows.first[mapped.window_of_row]
         )
         events = np.where(data.intervals.exact, data.intervals.rows.weight, 0.0)
-        arrays = data.stratum_offsets, mapped.offsets, entry, leaving, events, data.weight, standard.z
+        arrays: list[Any] = [
+            data.stratum_offsets,
+            mapped.offsets,
+            entry,
+            leaving,
+            events,
+            data.weight,
+            standard.z,
+        ]
         return cls(data, mapped.turnbull, RiskSets._make([*map(frozen, arrays), efron]))
 
     def _run(

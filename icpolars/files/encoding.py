@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import mmap
 import re
+from collections.abc import Callable, Iterable
 
 from icpolars.core.errors import InputError
 
@@ -30,7 +31,7 @@ def is_utf8(head: bytes) -> bool:
     return b"\0" not in head
 
 
-def check_encoding(encoding: str) -> str:
+def _checked(encoding: str) -> str:
     try:
         b"a".decode(encoding, "ignore")
     except (LookupError, ValueError):
@@ -40,7 +41,7 @@ def check_encoding(encoding: str) -> str:
 
 def decode(content: Content, encoding: str | None) -> str:
     data = bytes(content)
-    encoding = check_encoding(encoding) if encoding is not None else _marked(data) or _unmarked(data)
+    encoding = _checked(encoding) if encoding is not None else _marked(data) or _unmarked(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -51,10 +52,28 @@ def decode(content: Content, encoding: str | None) -> str:
     if "\0" in text:
         line = _last_line(text.partition("\0")[0])
         raise InputError(
-            f"Line {line} holds bytes that are not text, and the file is not Parquet, Arrow, Excel, SAS or "
-            "Stata. Save the table as one of these, or as CSV."
+            f"Line {line} holds bytes that are not text, and the file is not Parquet, Arrow, Excel, SAS, "
+            "Stata, SPSS or R data. Save the table as one of these, or as CSV."
         )
     return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def decoder(texts: Iterable[bytes], encoding: str | None) -> Callable[[bytes], str]:
+    """What decodes the strings of a binary file, which are judged together as a text file's lines are."""
+    if encoding is None:
+        together = b"\n".join(texts)
+        encoding = "utf-8" if is_utf8(together + b"\n") or _UTF8_LETTER.search(together) else "cp1252"
+        if encoding == "cp1252" and (odd := _NOT_WESTERN.search(together)):
+            raise InputError(f"The text {odd[0]!r} is neither UTF-8 nor Windows-1252. {_REMEDY}")
+    codec = _checked(encoding)
+
+    def decode_one(text: bytes) -> str:
+        try:
+            return text.decode(codec)
+        except UnicodeError:
+            raise InputError(f"The text {text[:60]!r} is not {codec}. {_REMEDY}") from None
+
+    return decode_one
 
 
 def _marked(data: bytes) -> str | None:

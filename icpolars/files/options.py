@@ -21,6 +21,7 @@ class Options:
     date_order: str | None
     first_year: int | None
     text: str | Sequence[str] | None
+    labels: bool | None
 
     def text_columns(self, names: Sequence[str]) -> set[str]:
         given = [self.text] if isinstance(self.text, str) else self.text or []

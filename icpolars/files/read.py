@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import gzip
-import io
 import mmap
 import os
-import zlib
+import re
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -16,11 +14,14 @@ import polars as pl
 
 from icpolars.core.arguments import Count, Kind, Whole, check_argument
 from icpolars.core.errors import InputError, suggest
+from icpolars.files.columnar import read_columnar
+from icpolars.files.dataset_json import is_dataset_json, read_dataset_json
 from icpolars.files.delimited import read_delimited
 from icpolars.files.encoding import Content
 from icpolars.files.excel import XLS_SIGNATURE, read_excel
 from icpolars.files.options import Options
 from icpolars.files.statistical import read_statistical
+from icpolars.files.unpack import unpacked
 
 _NAMES = Kind(
     "a column name or a list of them",
@@ -40,19 +41,36 @@ _SIGNATURES = {
     "Excel": (b"PK\x03\x04", XLS_SIGNATURE),
     "SAS transport": (b"HEADER RECORD*******LIB",),
     "SAS": (bytes(12) + b"\xc2\xea\x81\x60",),
+    "SPSS": (b"$FL2", b"$FL3"),
+    "R": (
+        *(b"RD%c%d\n" % (form, version) for form in b"XAB" for version in (2, 3)),
+        *(start for version in (2, 3) for start in (b"X\n\0\0\0%c" % version, b"B\n%c\0\0\0" % version)),
+    ),
     "Stata": (
         b"<stata_dta>",
         *(bytes([release, order, 1]) for release in range(104, 116) for order in (1, 2)),
     ),
 }
-_END_OF_STREAM = b"\xff" * 4 + bytes(4)
 _CELL_OPTIONS = {"header_line", "skip_footer", "decimal", "date_order", "first_year", "text"}
 _OPTIONS_OF = {
     "text": {"encoding", "separator", *_CELL_OPTIONS},
     "Excel": {"sheet", *_CELL_OPTIONS},
-    **{kind: {"encoding"} for kind in ("SAS transport", "SAS", "Stata")},
+    "R": {"encoding", "labels", "sheet"},
+    **{kind: {"encoding", "labels"} for kind in ("Stata", "SPSS")},
+    **{kind: {"encoding"} for kind in ("SAS transport", "SAS", "Dataset-JSON")},
 }
-_OTHER_SUFFIXES = {".json", ".jsonl", ".ndjson", ".xml", ".html", ".htm", ".pdf", ".rtf", ".rds", ".sav"}
+# Files that would be taken for text, though their names say that they are none.
+_OTHER_SUFFIXES = {
+    **dict.fromkeys(
+        (".json", ".jsonl", ".ndjson", ".xml", ".html", ".htm", ".pdf", ".rtf", ".por", ".dsjc"),
+        "This kind of file is not read, unless it is Dataset-JSON. Save the table as CSV, Parquet or Excel.",
+    ),
+    **dict.fromkeys(
+        (".rds", ".rda", ".rdata"),
+        "This is not what R's `save` or `saveRDS` writes with gzip, bzip2, xz or no compression. Save it so.",
+    ),
+    **dict.fromkeys((".sav", ".zsav"), "This is no SPSS data file, or it has a password. Save it without."),
+}
 
 
 def read(
@@ -67,15 +85,17 @@ def read(
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     first_year: Annotated[int, _YEAR] | None = None,
     text: Annotated[str | Sequence[str], _NAMES] | None = None,
+    labels: bool | None = None,
 ) -> pl.DataFrame:
-    """Read a table from CSV, TSV, Parquet, Arrow, Excel, SAS or Stata, gzipped or not.
+    """Read a table from CSV, TSV, Parquet, Arrow, Excel, SAS, Stata, SPSS, R or Dataset-JSON.
 
     The encoding, the separator, the header's line and the spelling of numbers and dates are found from the
     file. Where it leaves one open, the error names the argument that settles it.
 
     Args:
         path: The file.
-        sheet: The name of an Excel sheet, or its number from 1. Needed only if several hold tables.
+        sheet: The name of an Excel sheet or of a table in an `.rda` file, or its number from 1. Needed
+            only if there are several.
         encoding: Such as `"cp1251"`. UTF-8, UTF-16 and Windows-1252 need not be named.
         separator: The character between cells. Comma, semicolon, tab and bar need not be named.
         header_line: The line, or the Excel row, that holds the column names, counting from 1.
@@ -84,6 +104,8 @@ def read(
         date_order: The order of day, month and year, which settles `03/04/2021`.
         first_year: The first of the hundred years in which two-digit years fall.
         text: Columns to leave as text, whatever they look like.
+        labels: Whether a column whose every code has a value label becomes an Enum of the labels, in the
+            codes' order. By default it does from SPSS and R, and does not from Stata.
 
     Returns:
         The table. Numbers, dates and Booleans have their types, and empty cells are null.
@@ -97,7 +119,7 @@ def read(
         [('001', 1.5, 4), ('002', 3.0, None)]
     """
     options = Options(
-        sheet, encoding, separator, header_line, skip_footer, decimal, date_order, first_year, text
+        sheet, encoding, separator, header_line, skip_footer, decimal, date_order, first_year, text, labels
     )
     hints = get_type_hints(read, include_extras=True)
     given = {name: value for name, value in asdict(options).items() if value is not None}
@@ -107,31 +129,35 @@ def read(
         return _read(Path(path).expanduser(), options, set(given))
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from error.__cause__
+    except MemoryError:
+        raise InputError(f"{os.fspath(path)}: It does not fit in memory, or is damaged.") from None
 
 
 def _read(path: Path, options: Options, given: set[str]) -> pl.DataFrame:
     content = _load(path)
     kind = next((kind for kind, starts in _SIGNATURES.items() if content[:32].startswith(starts)), "text")
-    if kind == "text" and _OTHER_SUFFIXES.intersection(suffix.lower() for suffix in path.suffixes[-2:]):
-        raise InputError("This kind of file is not read. Save the table as CSV, Parquet or Excel.")
+    if kind == "text" and re.match(rb"A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n", content[:32]):
+        kind = "R"
+    if kind == "text" and is_dataset_json(content):
+        kind = "Dataset-JSON"
+    for suffix in path.suffixes[-2:] if kind == "text" else []:
+        if suffix.lower() in _OTHER_SUFFIXES:
+            raise InputError(_OTHER_SUFFIXES[suffix.lower()])
     for name in sorted(given - _OPTIONS_OF.get(kind, set())):
         raise InputError(f"`{name}` does not apply to {kind} files. Leave it out.")
-    source = path.absolute() if isinstance(content, mmap.mmap) else content
     if kind == "text":
         return read_delimited(content, options)
     if kind == "Excel":
         return read_excel(bytes(content), options)
+    if kind == "Dataset-JSON":
+        return read_dataset_json(content, options.encoding)
+    if kind == "R":
+        from icpolars.files.r_data import read_r_data  # It loads Arrow.
+
+        return read_r_data(content, options)
     if kind in _OPTIONS_OF:
-        return read_statistical(content, kind, options.encoding)
-    if kind == "Arrow stream" and content[-8:] != _END_OF_STREAM:
-        raise InputError("This Arrow stream is cut off: it lacks its end mark.")
-    try:
-        if kind == "Parquet":
-            return pl.read_parquet(source, glob=False, hive_partitioning=False)
-        # From a copy, so that the frame outlives any change to the file.
-        return (pl.read_ipc if kind == "Arrow" else pl.read_ipc_stream)(io.BytesIO(content))
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        raise InputError(f"This {kind} file is damaged or cut off: {error}") from error
+        return read_statistical(content, kind, options)
+    return read_columnar(content, path.absolute() if isinstance(content, mmap.mmap) else content, kind)
 
 
 def _load(path: Path) -> Content:
@@ -144,9 +170,4 @@ def _load(path: Path) -> Content:
         raise InputError(f"There is no such file.{suggest(path.name, others)}") from None
     except OSError as error:
         raise InputError(f"It cannot be read: {error.strerror}.") from error
-    if content[:2] != b"\x1f\x8b":
-        return content
-    try:
-        return gzip.decompress(bytes(content))
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"This gzip file is damaged or cut off: {error}") from error
+    return unpacked(content)

@@ -76,6 +76,8 @@ def _plain(value: pl.Expr, dtype: Any, *, for_json: bool) -> pl.Expr:
     if dtype.is_float():
         infinite = pl.when(value > 0).then(pl.lit("1e999")).otherwise(pl.lit("-1e999"))
         return pl.when(value.is_infinite()).then(infinite).when(value.is_finite()).then(value.cast(pl.String))
+    if dtype.is_decimal():
+        return value.cast(pl.String)
     encoded = pl.struct(value.alias("v")).struct.json_encode()
     return encoded.str.strip_prefix('{"v":').str.strip_suffix("}")
 

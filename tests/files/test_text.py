@@ -244,3 +244,11 @@ def test_a_surprise_after_100_000_rows(read, last, expected):
 def test_capital_names_reach_an_analysis(read, bcos):
     found = read(bcos.rename(lambda name: f" {name.upper()}").write_csv())
     assert_frame_equal(found.ic.turnbull(), bcos.ic.turnbull())
+
+
+def test_digits_of_other_scripts_are_read_and_labels_keep_theirs(read):
+    def wide(text):
+        return "".join(chr(ord(letter) + 0xFEE0) for letter in text)
+
+    found = read(f"n,day,site\n{wide('12.5')},{wide('2021/03/25')},{wide('A1')}\n\u0663,2021-03-26,B\n")
+    assert found.rows() == [(12.5, date(2021, 3, 25), wide("A1")), (3, date(2021, 3, 26), "B")]

@@ -15,7 +15,7 @@ from icpolars.core.errors import InputError
 READING: dict[str, tuple[Any, str]] = {
     "sheet": (
         lambda text: int(text) if text.isdecimal() else text,
-        "an Excel sheet's name, or its number from 1",
+        "the name of an Excel sheet or an R table, or its number from 1",
     ),
     "encoding": (str, "such as cp1251"),
     "separator": (lambda text: text.replace("\\t", "\t"), "the character between cells"),
@@ -25,6 +25,7 @@ READING: dict[str, tuple[Any, str]] = {
     "date_order": (str, "dmy, mdy or ymd"),
     "first_year": (int, "the first of the hundred years in which two-digit years fall"),
     "text": (lambda text: text.split(","), "columns to leave as text, separated by commas"),
+    "labels": (lambda text: {"yes": True, "no": False}.get(text, text), "yes or no: apply value labels"),
 }
 
 
@@ -51,7 +52,7 @@ def add_flags(command: argparse.ArgumentParser) -> None:
         action="append",
         type=lambda given: (given, {}),
         metavar="NAME=FILE",
-        help="read a CSV, Parquet, Arrow, Excel, SAS or Stata file as a table; may be repeated",
+        help="read any file that ic.read does, such as CSV, Excel or SAS, as a table; may be repeated",
     )
     for argument, (convert, help_text) in READING.items():
         group.add_argument(flag(argument), action=_ForLatestTable, type=convert, help=help_text)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import builtins
 import keyword
 import re
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +16,10 @@ from icpolars.core.columns import find_name, get_column, get_columns, unnamed
 from icpolars.core.errors import InputError
 from icpolars.core.groups import cast_intact
 from icpolars.kernels.types import Bools, Floats
+from icpolars.models.design.evaluate import evaluate, learn_spec
 from icpolars.models.design.rowwise import is_rowwise
+from icpolars.models.design.size import check_expansion, check_levels, check_terms
 
-MOST_TERMS = 1_000
 _MOST_REPEATS = 2_000_000
 _NAME = r"[^\W\d]\w*"
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*"([^"]*)"\s*\)|\bQ\(\s*'([^']*)'\s*\)|"[^"]*"|'[^']*'""")
@@ -62,7 +62,7 @@ class Coding:
     def code(self, variables: pl.DataFrame, height: int) -> Floats:
         x = np.zeros((height, len(self.names)))
         if self.spec is not None:
-            matrix = np.asarray(_evaluate(self.spec, _with_levels(variables, self.levels)))
+            matrix = np.asarray(evaluate(self.spec, _with_levels(variables, self.levels)))
             for place, name in enumerate(self.spec.column_names[1:], 1):
                 x[:, self.names.index(name)] = matrix[:, place]
             return x
@@ -158,14 +158,11 @@ class Covariates:
             if not self.stateless and weight.max() > 1:
                 repeats = np.ceil(weight * min(1.0, _MOST_REPEATS / weight.sum())).astype(np.int64)
                 variables = variables[np.repeat(np.arange(len(weight)), repeats)]
-            spec = _evaluate(_parse(self.text), variables).model_spec
+            spec = learn_spec(_parse(self.text), variables, levels)
             # A factor with one level has no column. It gets a constant one, so that a note can name it.
             terms = {str(part.term): list(part.columns) or [str(part.term)] for part in spec.structure[1:]}
         names = [name for group in terms.values() for name in group]
-        if len(names) > MOST_TERMS:
-            raise InputError(
-                f"`formula` gives {len(names):,} terms, and a model takes {MOST_TERMS:,} at most."
-            )
+        check_terms(len(names))
         return Coding(names, [label for label, group in terms.items() for _ in group], levels, spec)
 
 
@@ -204,8 +201,9 @@ def _parse(text: str) -> Any:
     import formulaic
 
     try:
+        check_expansion(formulaic.parser.DefaultFormulaParser().get_ast(text))
         parsed = formulaic.Formula(text)
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+    except (formulaic.errors.FormulaicError, SyntaxError, RecursionError) as error:
         reason = str(error).partition("\n")[0]
         raise InputError(f"`formula`: {text!r} cannot be read. {reason}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
@@ -252,11 +250,7 @@ def _refuse_namesakes(variables: list[str]) -> None:
 
 def _levels(variable: pl.Series) -> pl.Series:
     levels = unnamed(variable).unique().sort()
-    if len(levels) > MOST_TERMS:
-        raise InputError(
-            f"`formula`: {variable.name!r} has {len(levels):,} levels, and a model takes {MOST_TERMS:,} "
-            "terms at most. Cast it if it holds numbers, or give it as `strata` or `cluster`."
-        )
+    check_levels(variable.name, len(levels))
     return levels.cast(pl.String) if levels.dtype == pl.Enum else levels
 
 
@@ -271,24 +265,3 @@ def _with_levels(variables: pl.DataFrame, levels: dict[str, pl.Series]) -> pl.Da
         if known.dtype == pl.String:
             columns[name] = columns[name].cast(pl.Enum(known))
     return pl.DataFrame(columns)
-
-
-def _category(values: Any, *args: Any, **kwargs: Any) -> Any:
-    """Formulaic's `C`, which keeps an Enum's order only if it is handed a pandas column."""
-    from formulaic.transforms import C
-
-    return C(values.to_pandas() if hasattr(values, "to_pandas") else values, *args, **kwargs)
-
-
-def _evaluate(source: Any, variables: pl.DataFrame) -> Any:
-    """Formulaic's model matrix, from a parsed formula or from its record of an earlier one."""
-    from formulaic.errors import DataMismatchWarning
-
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            return source.get_model_matrix(
-                variables, context={"C": _category, "abs": np.abs}, output="numpy", na_action="ignore"
-            )
-    except Exception as error:  # A formula runs the user's own code, which can raise anything.
-        raise InputError(f"`formula` failed on the data. {error}") from error

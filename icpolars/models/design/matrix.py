@@ -17,8 +17,7 @@ from icpolars.core.errors import InputError
 from icpolars.core.invalid import show
 from icpolars.kernels.types import Floats, Ints, Longs
 from icpolars.models.design.formula import Coding, Covariates
-
-_MOST_CELLS = 500_000_000
+from icpolars.models.design.size import check_cells
 
 
 @dataclass(frozen=True)
@@ -76,11 +75,7 @@ class Design:
 
     def code(self, variables: pl.DataFrame, study: Ints) -> Floats:
         """A row of numbers for each row, padded with zeros. Each level must be one that its study has."""
-        if len(study) * self.width > _MOST_CELLS:
-            raise InputError(
-                f"{len(study):,} rows with {self.width:,} terms are more than the {_MOST_CELLS:,} numbers "
-                "that a model takes. Use fewer terms, or merge equal rows and give `freq`."
-            )
+        check_cells(len(study), self.width)
         if len(self.codings) == 1 and isinstance(self.codings[0], Coding) and len(study):
             return self.codings[0].code(variables, len(study))
         x = np.zeros((len(study), self.width))

@@ -7,8 +7,8 @@ from collections.abc import Collection
 from icpolars.core.errors import suggest
 
 FROM_STATUS = (
-    "For a time and a status, make the intervals first: `.ic.from_status(time=..., event=...)`, "
-    "or `censored=` for ADaM's CNSR."
+    "For a time and a status, first make the intervals with `from_status(time=, event=)`, "
+    "or with its `censored=` for ADaM's CNSR."
 )
 _WEIGHTS = (
     "For rows that each stand for several subjects, give the whole counts as `freq=`. "
@@ -39,7 +39,8 @@ _OURS = {
 }
 _OF_A_STATUS = {word for ours in ("event", "censored", "time") for word in [ours, *_OURS[ours].split()]}
 _NOT_OFFERED = {
-    "entry": "Its method does not allow for late entry. The curves, `rmst_test` and `cox` do.",
+    "entry": "Its method does not allow for late entry. The curves, `rmst_test`, `cox` and "
+    "`logrank(method='hypergeometric')` do.",
     "horizon": "Its method does not allow for right truncation. The curves and `rmst_test` do.",
 }
 

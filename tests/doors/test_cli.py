@@ -2,6 +2,7 @@
 
 import inspect
 import io
+import json
 import sys
 
 import openpyxl
@@ -123,7 +124,7 @@ def test_validate_fails_on_a_figure_outside_its_tolerance(run, monkeypatch):
 
 def test_wide_letters_keep_the_columns_in_line():
     """By Unicode's widths, each of these two letters takes two cells."""
-    lines = render(["site", "n"], [("東京", 1), ("Paris", 2)], 2, 80).splitlines()
+    lines = render(["site", "n"], [("東京", 1), ("Paris", 2)], 2, 80, [False, True]).splitlines()
     assert lines[2:] == ["東京   1", "Paris  2"]
 
 
@@ -132,3 +133,65 @@ def test_a_label_that_the_terminal_cannot_spell_is_escaped(monkeypatch):
     monkeypatch.setattr("sys.stdout", terminal)
     assert main(["sql", "-c", "SELECT 'Zürich' AS site"]) == 0
     assert rb"Z\xfcrich" in terminal.buffer.getvalue()
+
+
+PIVOT = "PIVOT (VALUES ('a', 7)) AS t(k, v) ON k USING sum(v)"
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        PIVOT,
+        f"SELECT 1; {PIVOT}; CREATE TABLE u AS {PIVOT}; CHECKPOINT",
+        "CREATE TABLE t(a INT); INSERT INTO t VALUES (1); INSERT INTO t VALUES (7) RETURNING a; TRUNCATE t",
+        "CREATE TABLE t AS SELECT 5 AS a; UPDATE t SET a = a + 1; UPDATE t SET a = a + 1 RETURNING a",
+        "PREPARE p AS SELECT 7 AS a; EXECUTE p; DEALLOCATE p",
+    ],
+)
+def test_any_statement_with_a_result_is_printed_or_written(run, query):
+    assert run("sql", "-c", query)[1].split()[-3:] == ["a", "-", "7"]
+    assert run("sql", "-c", query, "--output", "last.csv")[0] == 0
+    assert ic.read("last.csv").to_dicts() == [{"a": 7}]
+
+
+def test_values_are_shown_as_duckdb_shows_them(run, tmp_path):
+    query = "SELECT DATE 'infinity' d, INTERVAL 14 MONTH i, sum(1) s, 0.95 p, {'at': [DATE '-infinity']} n"
+    assert (
+        run("sql", "-c", query)[1].splitlines()[2] == "infinity  1 year 2 months  1  0.95  {at: [-infinity]}"
+    )
+    run("sql", "-c", query, "--output", "values.json")
+    expected = {"d": "infinity", "i": "1 year 2 months", "s": 1, "p": 0.95, "n": {"at": ["-infinity"]}}
+    assert json.loads((tmp_path / "values.json").read_text()) == [expected]
+
+
+@pytest.mark.parametrize("setting", ["", "SET arrow_lossless_conversion = true; SET TimeZone = 'PST';"])
+def test_the_extremes_of_every_type_are_printed_and_written(run, setting):
+    query = (
+        f"{setting} SELECT * EXCLUDE (large_enum), [{{'b': bool, 't': now()}}] AS own FROM test_all_types()"
+    )
+    assert "170141183460469231731687303715884105727" in run("sql", "-c", query)[1]
+    for ending in ("csv", "parquet", "json", "xlsx"):
+        assert run("sql", "-c", query, "--output", f"all.{ending}") == (0, "", "")
+    assert ic.read("all.parquet")["hugeint"][1] == str(2**127 - 1)
+
+
+@pytest.mark.parametrize("writer", ["Polars", "pandas"])
+def test_a_files_levels_keep_their_order(run, bcos, writer):
+    frame = bcos.cast({"treatment": pl.Enum(["RadChem", "Rad", "it's"])})
+    if writer == "Polars":
+        frame.write_parquet("trial.parquet")
+    else:
+        frame.to_pandas().to_parquet("trial.parquet")
+    out = run("sql", "--table", "t=trial.parquet", "-c", TEST.format("t"))[1]
+    assert PUBLISHED_Z[1:] in out.split()
+
+
+@pytest.mark.parametrize(
+    ("query", "hint"),
+    [
+        ("SELECT ic_npmle(Left, Right) FROM bcos", 'write "Left"'),
+        ('SELECT ic_npmle("left", "right", weights := 1) FROM bcos', "`freq=`"),
+    ],
+)
+def test_a_slip_gets_what_to_write(run, query, hint):
+    assert hint in run("sql", "-c", query)[2]

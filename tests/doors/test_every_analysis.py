@@ -27,6 +27,10 @@ def connection():
         yield opened
 
 
+def _input_of(name):
+    return TRIAL.drop("left", "right") if name == "from_status" else TRIAL
+
+
 def test_every_analysis_has_a_call_here():
     assert set(CALLS) == set(analyses())
 
@@ -50,7 +54,7 @@ def test_sql_lacks_no_analysis_and_no_option(connection):
 def test_sql_gives_the_table_that_polars_gives(name, connection):
     expected, found = in_polars(name, TRIAL), in_sql(name, connection, TRIAL)
     assert expected.schema == offers()[name].schema(
-        TRIAL, offers()[name].declared.bind(over="study", **CALLS[offers()[name].declared.name])
+        _input_of(name), offers()[name].declared.bind(over="study", **CALLS[offers()[name].declared.name])
     )
     shared = [column for column in found.columns if column in expected.columns]
     assert set(expected.columns) - set(shared) <= set(TRIAL.columns)
@@ -91,7 +95,7 @@ def test_the_number_of_threads_changes_nothing(tmp_path):
 
 @pytest.mark.parametrize("name", MAIN_TABLES)
 def test_names_that_look_like_patterns_are_only_names(name):
-    frame = pl.DataFrame({f"^{column.name}.*$": column for column in TRIAL})
+    frame = pl.DataFrame({f"^{column.name}.*$": column for column in _input_of(name)})
     declared = analyses()[name]
     options = {key: key for key in declared.positional} | CALLS[name] | {"over": "study"}
     for key in options.keys() & declared.column_arguments:

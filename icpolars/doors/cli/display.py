@@ -9,8 +9,11 @@ from unicodedata import combining, east_asian_width
 MOST_ROWS = 200
 
 
-def render(names: list[str], rows: list[tuple[Any, ...]], total: int, width: int) -> str:
-    """The first `rows` of `total` as a table or, if they are few and too wide, as a block of lines each."""
+def render(names: list[str], rows: list[tuple[Any, ...]], total: int, width: int, numbers: list[bool]) -> str:
+    """The first `rows` of `total` as a table or, if they are few and too wide, as a block of lines each.
+
+    `numbers` says which columns are aligned on the right.
+    """
     cells = [[_text(value) for value in row] for row in rows]
     widths = [max(map(_width, column)) for column in zip(names, *cells, strict=True)]
     if sum(widths) + 2 * len(widths) > width and 0 < len(rows) <= 5:
@@ -18,10 +21,7 @@ def render(names: list[str], rows: list[tuple[Any, ...]], total: int, width: int
         labels = [_padded(name, "<", margin) for name in names]
         blocks = [map("  ".join, zip(labels, row, strict=True)) for row in cells]
         return "\n\n".join("\n".join(block) for block in blocks)
-    sides = [
-        ">" if any(isinstance(row[place], int | float | Decimal) for row in rows) else "<"
-        for place in range(len(names))
-    ]
+    sides = [">" if number else "<" for number in numbers]
     lines = [
         "  ".join(map(_padded, row, sides, widths)).rstrip()
         for row in [names, ["-" * size for size in widths], *cells]
@@ -47,6 +47,8 @@ def _text(value: Any) -> str:
         return str(value).lower()
     if isinstance(value, float):
         return f"{value:.6g}" if not 1e5 <= abs(value) < 1e15 else f"{value:.2f}"
+    if isinstance(value, Decimal):
+        return f"{value:f}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_text, value)) + "]"
     if isinstance(value, dict):

@@ -6,9 +6,11 @@ import argparse
 import codecs
 import shutil
 import sys
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 
@@ -16,8 +18,15 @@ import icpolars as ic
 from icpolars.core.errors import IcError, InputError
 from icpolars.core.progress import Progress, showing_progress
 from icpolars.doors.cli.display import MOST_ROWS, render
+from icpolars.doors.cli.results import is_number, to_print, to_write
 from icpolars.doors.cli.tables import add_flags, read_tables
+from icpolars.doors.sql.quoting import literal, quoted
 
+_Result = TypeVar("_Result")
+_ALWAYS_A_RESULT = {"SELECT", "EXPLAIN"}
+_AT_TIMES = {"CALL", "EXECUTE", "MULTI", "PRAGMA", "RELATION"}  # A PIVOT is of the kind MULTI.
+_RECEIPTS = (["Success"], ["Count"])  # The columns with which a statement only says that it has run.
+_NO_QUERY = "--output needs a query, and the SQL holds none."
 _EXAMPLES = """\
 examples:
   icpolars sql -c 'SELECT unnest(ic_logrank("left", "right", treatment)) FROM bcos'
@@ -59,6 +68,7 @@ def add_command(commands: Any) -> None:
 def run(options: argparse.Namespace) -> int:
     import duckdb
 
+    from icpolars.doors.cli.sql_hints import binder_hint, parser_hint
     from icpolars.files.write import check_output, write
 
     if options.output is not None:
@@ -70,9 +80,14 @@ def run(options: argparse.Namespace) -> int:
             _add_tables(connection, tables)
             last = _run_script(connection, text, options)
     except duckdb.Error as error:
-        raise IcError(str(error).removeprefix("Invalid Input Error: ")) from None
-    if options.output is not None:
-        write(_to_frame(last), options.output)
+        message = str(error).removeprefix("Invalid Input Error: ")
+        if isinstance(error, duckdb.ParserException):
+            message += parser_hint(text, (name for frame in tables.values() for name in frame.columns))
+        elif isinstance(error, duckdb.BinderException):
+            message += binder_hint(text)
+        raise IcError(message) from None
+    if last is not None:
+        write(last, options.output)
     return 0
 
 
@@ -93,7 +108,7 @@ def _sql_text(options: argparse.Namespace) -> str:
 
 def _add_tables(connection: Any, tables: dict[str, pl.DataFrame]) -> None:
     for name, frame in tables.items():
-        connection.register(name, frame.to_arrow())
+        connection.register(name, _in_order(connection, frame))
     # In a database of their own, last on the path, so that they hide no table that the user has or makes.
     connection.execute("ATTACH ':memory:' AS ic_examples")
     for name in ic.datasets.names():
@@ -104,42 +119,71 @@ def _add_tables(connection: Any, tables: dict[str, pl.DataFrame]) -> None:
     connection.execute("SET enable_progress_bar = true; SET enable_progress_bar_print = false")
 
 
-def _run_script(connection: Any, text: str, options: argparse.Namespace) -> Any:
-    """Run each statement and print each query's result, but return the last one's if it is for a file."""
+def _in_order(connection: Any, frame: pl.DataFrame) -> Any:
+    """The frame with each Enum as an ENUM. DuckDB itself would make it text, and lose its order."""
+    levels = [getattr(dtype, "categories", ()) if dtype == pl.Enum else () for dtype in frame.dtypes]
+    if not any(map(len, levels)):
+        return frame.to_arrow()
+    casts = (f"::ENUM({', '.join(map(literal, own))})" if len(own) else "" for own in levels)
+    columns = (
+        f"#{place}{cast} AS {quoted(name)}"
+        for place, (name, cast) in enumerate(zip(frame.columns, casts, strict=True), 1)
+    )
+    return connection.from_arrow(frame.to_arrow()).project(", ".join(columns))
+
+
+def _run_script(connection: Any, text: str, options: argparse.Namespace) -> pl.DataFrame | None:
+    """Run each statement and print each result, but return the last one if it is for a file."""
     statements = connection.extract_statements(text)
     if not statements:
         raise InputError("The SQL holds no statement.")
-    queries = [
-        place for place, one in enumerate(statements) if one.type.name in ("SELECT", "EXPLAIN", "CALL")
-    ]
-    if options.output is not None and not queries:
-        raise InputError("--output needs a query, and the SQL holds none.")
-    kept = None
+    sure = [place for place, one in enumerate(statements) if one.type.name in _ALWAYS_A_RESULT]
+    if options.output is not None and not any(map(_may_have_result, statements)):
+        raise InputError(_NO_QUERY)
+    kept, gap = None, ""
     for place, statement in enumerate(statements):
-        result = _execute(connection, statement, options.progress)
-        if options.output is not None and place == queries[-1]:
+        # Only running a later statement shows whether it has a result, and so whether this one is the last.
+        for_file = options.output is not None and place >= max(sure, default=0)
+        result = _execute(connection, partial(_fetch, connection, statement, options, for_file), options)
+        if isinstance(result, pl.DataFrame):
             kept = result
-        elif statement.type.name == "EXPLAIN":
-            print(*result.columns[-1].to_pylist(), sep="\n")
-        elif place in queries:
-            rows = list(
-                zip(*(column.to_pylist() for column in result.slice(0, MOST_ROWS).columns), strict=True)
-            )
-            shown = render(
-                result.column_names, rows, result.num_rows, shutil.get_terminal_size((120, 0)).columns
-            )
-            print(shown if place == queries[0] else f"\n{shown}", flush=True)
+        elif result is not None:
+            print(gap + result, flush=True)
+            gap = "\n"
+    if options.output is not None and kept is None:
+        raise InputError(_NO_QUERY)
     return kept
 
 
-def _execute(connection: Any, statement: Any, progress: bool | None) -> Any:
+def _may_have_result(statement: Any) -> bool:
+    return statement.type.name in _ALWAYS_A_RESULT | _AT_TIMES or "returning" in statement.query.casefold()
+
+
+def _fetch(
+    connection: Any, statement: Any, options: argparse.Namespace, for_file: bool
+) -> pl.DataFrame | str | None:
+    """Run a statement. Its result, if it has one, as a frame for the file or as text to print."""
+    relation = connection.sql(statement)
+    if relation is None:
+        return None
+    kind = statement.type.name
+    if kind not in _ALWAYS_A_RESULT and (not _may_have_result(statement) or relation.columns in _RECEIPTS):
+        relation.fetchall()
+        return None
+    if kind == "EXPLAIN":
+        plan = pl.DataFrame(relation.to_arrow_table())
+        return plan if for_file else "\n".join(plan[:, -1])
+    if for_file:
+        return to_write(relation, parquet=options.output.lower().endswith(".parquet"))
+    table = to_print(relation)
+    rows = list(zip(*(column.to_pylist() for column in table.slice(0, MOST_ROWS).columns), strict=True))
+    width = shutil.get_terminal_size((120, 0)).columns
+    return render(table.column_names, rows, table.num_rows, width, list(map(is_number, relation.types)))
+
+
+def _execute(connection: Any, fetch: Callable[[], _Result], options: argparse.Namespace) -> _Result:
     """Run on another thread, so that this one can show progress and take Ctrl-C."""
-
-    def fetch() -> Any:
-        relation = connection.sql(statement)
-        return None if relation is None else relation.to_arrow_table()
-
-    with ThreadPoolExecutor(1) as worker, showing_progress(progress), Progress(100, "Query") as bar:
+    with ThreadPoolExecutor(1) as worker, showing_progress(options.progress), Progress(100, "Query") as bar:
         running = worker.submit(fetch)
         try:
             while not wait([running], 0.1).done:
@@ -148,20 +192,3 @@ def _execute(connection: Any, statement: Any, progress: bool | None) -> Any:
             connection.interrupt()
             raise
         return running.result()
-
-
-def _to_frame(result: Any) -> pl.DataFrame:
-    import pyarrow as pa
-
-    from icpolars.doors.sql.sql_values import to_durations
-
-    names = result.column_names
-    if len(set(names)) < len(names):
-        raise InputError(
-            f"--output needs distinct column names, and the query gives {names}. Rename with AS."
-        )
-    columns = (column.combine_chunks() for column in result.columns)
-    return pl.DataFrame(
-        to_durations(name, column) if pa.types.is_interval(column.type) else pl.Series(name, column)
-        for name, column in zip(names, columns, strict=True)
-    )

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 import polars as pl
 
 from icpolars.core.analysis import Analysis, Declared, P, R
-from icpolars.core.errors import InputError, suggest
+from icpolars.core.errors import suggest
+from icpolars.core.frames import as_polars
 from icpolars.doors.polars.fit_charts import with_charts
 from icpolars.doors.polars.lazy import collect_needed, run_lazily
 
@@ -19,12 +20,7 @@ class Holder(Generic[Frame]):
     """Holds the frame on which the methods work."""
 
     def __init__(self, frame: Frame) -> None:
-        if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
-            raise InputError(
-                f"Expected a Polars DataFrame or LazyFrame, not {type(frame).__module__}."
-                f"{type(frame).__name__}. `pl.from_pandas` and `pl.from_arrow` convert other tables."
-            )
-        self._frame: Frame = frame
+        self._frame: Frame = cast(Frame, as_polars(frame))
 
     if not TYPE_CHECKING:  # Or a type checker would accept any name.
 

@@ -14,8 +14,9 @@ from duckdb.func import FunctionNullHandling, PythonUDFType
 from icpolars.core.errors import InputError
 from icpolars.core.threads import interruptibly
 from icpolars.doors.offers import offers
+from icpolars.doors.sql.quoting import literal
 from icpolars.doors.sql.sql_batch import answer
-from icpolars.doors.sql.sql_function import SqlFunction, literal, sql_type
+from icpolars.doors.sql.sql_function import SqlFunction, sql_type
 
 _registering = threading.Lock()
 
@@ -56,21 +57,39 @@ def register(connection: duckdb.DuckDBPyConnection) -> duckdb.DuckDBPyConnection
             f"`register` takes a DuckDB connection or cursor, not a {type(connection).__name__}."
         )
     with _registering:
-        known = "SELECT function_name FROM duckdb_functions() WHERE starts_with(function_name, '_ic_')"
-        present = {name for (name,) in connection.execute(known).fetchall()}
-        for function, call in _functions():
-            if f"_{function.name}" not in present:
-                connection.create_function(
-                    f"_{function.name}",
-                    call,
-                    None,
-                    connection.sqltype(sql_type(function.dtype)),
-                    type=PythonUDFType.ARROW,
-                    null_handling=FunctionNullHandling.SPECIAL,
-                )
-            connection.execute(function.macro())
-        connection.execute(_listing())
+        try:
+            _add_functions(connection)
+        except duckdb.Error as error:
+            raise InputError(
+                f"`register` cannot use this connection. Give an open one, outside a transaction. {error}"
+            ) from error
     return connection
+
+
+def _add_functions(connection: duckdb.DuckDBPyConnection) -> None:
+    known = "SELECT function_name FROM duckdb_functions() WHERE starts_with(function_name, '_ic_')"
+    present = {name for (name,) in connection.execute(known).fetchall()}
+    for function, call in _functions():
+        if f"_{function.name}" not in present:
+            try:
+                _create(connection, function, call)
+            except duckdb.NotImplementedException:
+                # A rollback took it out of the database, and this connection still believes that it is there.
+                with connection.cursor() as cursor:
+                    _create(cursor, function, call)
+        connection.execute(function.macro())
+    connection.execute(_listing())
+
+
+def _create(connection: duckdb.DuckDBPyConnection, function: SqlFunction, call: Callable[..., Any]) -> None:
+    connection.create_function(
+        f"_{function.name}",
+        call,
+        None,
+        connection.sqltype(sql_type(function.dtype)),
+        type=PythonUDFType.ARROW,
+        null_handling=FunctionNullHandling.SPECIAL,
+    )
 
 
 @cache

@@ -14,6 +14,7 @@ from icpolars.core.arguments import COLUMN, FORMULA
 from icpolars.core.arrays import offsets_from
 from icpolars.core.errors import IcError, IcWarning, InputError, NoRowsError, warn
 from icpolars.core.invalid import in_parts
+from icpolars.doors.sql.collation import COLLATIONS, collated, ignored_by
 from icpolars.doors.sql.sql_function import PLACE, SqlFunction
 from icpolars.doors.sql.sql_values import to_option, to_series
 
@@ -49,12 +50,12 @@ def _computed(function: SqlFunction, rows: pa.Array, options: pa.Array) -> list[
         own = rows if len(groups) == len(rows) else rows.take(groups)
         # As for any aggregate, a group with no rows gives NULL.
         with suppress(NoRowsError):
-            tables.append(_table(function, own, np.array(groups, np.int32), options[groups[0]].as_py()))
+            tables.append(_table(function, own, np.array(groups, np.int32), options[groups[0]]))
     return tables
 
 
 def _table(
-    function: SqlFunction, rows: pa.Array, groups: np.ndarray, options: dict[str, Any]
+    function: SqlFunction, rows: pa.Array, groups: np.ndarray, options: pa.StructScalar
 ) -> pl.DataFrame:
     sizes = rows.value_lengths().fill_null(0).to_numpy()
     if not sizes.any():
@@ -77,9 +78,14 @@ def _table(
 def _column_arguments(function: SqlFunction, rows: pa.Array, stored: dict[str, pl.Series]) -> dict[str, Any]:
     """Add each column that the call gives to `stored`, and return the arguments that name them."""
 
-    def store(name: str, values: pa.Array) -> str | pl.Expr:
+    collations = rows.field(COLLATIONS)[0].as_py() if function.labels else None
+
+    def store(name: str, values: pa.Array, argument: str, field: int = 0) -> str | pl.Expr:
         key = name if name not in stored else f"{name} {len(stored)}"
         stored[key] = to_series(name, values)
+        if argument in function.labels:
+            ignored = ignored_by(collations, function.labels.index(argument), field)
+            stored[key] = collated(stored[key], stored[_GROUP], ignored)
         return name if key == name else pl.col(key).alias(name)
 
     arguments: dict[str, Any] = {}
@@ -89,13 +95,15 @@ def _column_arguments(function: SqlFunction, rows: pa.Array, stored: dict[str, p
             continue
         if pa.types.is_struct(values.type) and kind is not COLUMN:
             named = zip(values.type, values.flatten(), strict=True)
-            arguments[name] = [store(field.name, column) for field, column in named]
+            arguments[name] = [
+                store(field.name, column, name, place) for place, (field, column) in enumerate(named, 1)
+            ]
         elif kind is FORMULA and pa.types.is_null(values.type):
             arguments[name] = []
         elif kind is FORMULA:
             raise InputError(f"`{name}` must be a struct of covariates, such as {{'arm': arm, 'age': age}}.")
         else:
-            arguments[name] = store(name, values)
+            arguments[name] = store(name, values, name)
     return arguments
 
 

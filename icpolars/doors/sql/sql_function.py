@@ -19,6 +19,8 @@ from icpolars.core.analysis import Analysis
 from icpolars.core.arguments import COLUMN, FORMULA
 from icpolars.core.unstated import Unstated
 from icpolars.doors.offers import Offer
+from icpolars.doors.sql.collation import COLLATIONS, asking_for
+from icpolars.doors.sql.quoting import literal, quoted
 
 PLACE = "place"  # In a result with a row for each input row: which one, from 1.
 _OWN = ("left", "right", "keep")  # What such a result shows of the input row.
@@ -31,20 +33,6 @@ _SQL_TYPES = {
     pl.Int64: "BIGINT",
     pl.String: "VARCHAR",
 }
-
-
-def quoted(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
-
-
-def literal(value: Any) -> str:
-    if value is None:
-        return "NULL"
-    if isinstance(value, str):
-        return "'" + value.replace("'", "''") + "'"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(literal, value)) + "]"
-    return str(value).lower()
 
 
 def sql_type(dtype: Any) -> str:
@@ -77,7 +65,8 @@ class SqlFunction:
         for name in dict.fromkeys([*declared.positional, *declared.signature.parameters]):
             default = declared.signature.parameters[name].default
             kind = declared.column_arguments.get(name)
-            if name in declared.positional and (kind is not FORMULA or default is Parameter.empty):
+            optional = default is None or (kind is FORMULA and default is not Parameter.empty)
+            if name in declared.positional and not optional:
                 defaults[name] = Parameter.empty
             elif name not in self.grouped:
                 absent = kind or default is Parameter.empty or isinstance(default, Unstated)
@@ -88,6 +77,12 @@ class SqlFunction:
     def columns(self) -> list[str]:
         """The parameters with a value for each row. The others are options."""
         return [name for name in self.parameters if name in self.offer.declared.column_arguments]
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns whose text may name groups, and so is subject to a collation."""
+        kinds = self.offer.declared.column_arguments
+        return [name for name in self.columns if name in (*_LABELS, "cause") or kinds[name] is not COLUMN]
 
     @cached_property
     def fields(self) -> dict[str, Any]:
@@ -154,19 +149,21 @@ class SqlFunction:
         options = [name for name in self.parameters if name not in self.columns]
         passed = [*self.columns, "keep"] if self.offer.rows == "input" else self.columns
         checked = "CASE WHEN _got['error'] IS NULL THEN _got['value'] ELSE error(_got['error']) END"
-        result = _let("_got", f"_{self.name}(_rows, {_packed(options)})", checked)
+        result = _let("_got", f"_{self.name}(_rows, {_packed(options, {})})", checked)
         if self.offer.rows == "input":
             own = {name: f"_rows[_row[{literal(PLACE)}]][{literal(name)}]" for name in _OWN}
             ours = {name: f"_row[{literal(name)}]" for name in self.fields if name != PLACE}
             row = ", ".join(f"{literal(name)}: {value}" for name, value in {**own, **ours}.items())
             result = f"list_transform({result}, lambda _row: {{{row}}})"
-        rows = f"list({_packed(passed)}) FILTER (WHERE {self._admitted()})"
+        collations = {COLLATIONS: asking_for(self.labels)} if self.labels else {}
+        rows = f"list({_packed(passed, collations)}) FILTER (WHERE {self._admitted()})"
         body = _let("_rows", rows, result) if self.offer.rows == "input" else result.replace("_rows", rows, 1)
         return f"CREATE OR REPLACE TEMP MACRO {self.name}({self.signature(self._decoys)}) AS {body}"
 
 
-def _packed(names: list[str]) -> str:
-    return "{" + ", ".join(f"{literal(name)}: {quoted(name)}" for name in names) + "}"
+def _packed(names: list[str], others: dict[str, str]) -> str:
+    fields = {name: quoted(name) for name in names} | others
+    return "{" + ", ".join(f"{literal(name)}: {value}" for name, value in fields.items()) + "}"
 
 
 def _let(name: str, value: str, body: str) -> str:

@@ -33,6 +33,7 @@ STATES = {
     **dict.fromkeys(("progressed", "dead"), pl.Float64),
     "note": pl.String,
 }
+UNASSESSED = "unassessed"  # Among the nonparametric answers, for their notes alone.
 _STEPS = 20
 
 
@@ -80,6 +81,10 @@ class IllnessDeathFit(Fit):
                 raise InputError("The nonparametric estimate predicts from time 0: leave `start` out.")
             fit._predictor = replace(self._predictor, start=float(start))
         return Fit.predict(fit, new, times=times, probs=probs, confidence=confidence)
+
+    def _predict(self, new: pl.DataFrame, points: Floats, survival: bool, confidence: float) -> pl.DataFrame:
+        table = super()._predict(new, points, survival, confidence)
+        return table if isinstance(self._predictor, ParametricStates) else table.drop(UNASSESSED)
 
     def _prediction_notes(self, subjects: Subjects, answers: dict[str, Floats]) -> pl.Series:
         asked = answers

@@ -18,7 +18,7 @@ from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.models.fitting.tables import FIT_TABLES, join_notes, with_nulls
 from icpolars.models.results.predict import Subjects
 from icpolars.multistate.illness_death.cells import DEATH, GAP, POINT, Cells
-from icpolars.multistate.illness_death.fit import IllnessDeathFit
+from icpolars.multistate.illness_death.fit import UNASSESSED, IllnessDeathFit
 from icpolars.multistate.illness_death.histories import HistoryData
 from icpolars.multistate.illness_death.transitions import FIRST_EVENT, with_transitions
 
@@ -27,7 +27,12 @@ _CONVERGED = 1e-5
 _TIE = 1e-7  # Survival this close to a quantile's level has reached it.
 _SPLIT = (
     "`progressed` and `dead` rest on which deaths followed an unseen progression, and the nonparametric "
-    "estimate takes too few to have done so. Take them from another `baseline`. `survival` is unaffected."
+    "estimate takes too few to have done so. Take them from another `baseline`."
+)
+_MUCH = 0.05  # Of survival, or as a share of a quantile.
+_BETWEEN_VISITS = (
+    "This lies between visits, where the nonparametric estimate puts progressions too late. The lower limit "
+    "allows for that, but the estimate and its range do not. Use another `baseline` here."
 )
 _UNREACHED = "The nonparametric fit stopped short of its maximum."
 
@@ -102,6 +107,17 @@ class NonparametricStates:
         moved = movable_mass(self.steps, slots, begin, end, last)
         return np.maximum(self.draws[begin, 0] - moved, 0.0), self.draws[begin, 0]
 
+    def _next_assessed(self, slots: Longs) -> tuple[Longs, Bools]:
+        """The cell that follows the next clear assessment, and whether there is one."""
+        cells = self.cells
+        upto = cells.before(self._clear[np.searchsorted(self._clear, slots, side="right")])
+        within = upto < cells.paths.cell_offsets[cells.stratum[slots // 3] + 1]
+        return upto - ~within, within
+
+    def _unassessed(self, slots: Longs, least: Floats) -> Floats:
+        """How far survival falls below `least` before anyone is next seen clear."""
+        return least - self.draws[self._next_assessed(slots)[0], 0]
+
     def _limits(self, slots: Longs, confidence: float, least: Floats, most: Floats) -> tuple[Floats, Floats]:
         """Percentile limits. The lower is that of the next clear assessment, since until then no method
         without a model can tell how soon the progressions came."""
@@ -109,9 +125,8 @@ class NonparametricStates:
         stratum, tail = cells.stratum[slots // 3], (1 - confidence) / 2
         if not (self.resamples and len(slots)):
             return np.full(len(slots), np.nan), np.full(len(slots), np.nan)
-        upto = cells.before(self._clear[np.searchsorted(self._clear, slots, side="right")])
-        within = upto < cells.paths.cell_offsets[stratum + 1]
-        low = np.where(within, self._percentile(np.where(within, upto, 0), tail), 0.0)
+        upto, within = self._next_assessed(slots)
+        low = self._percentile(upto, tail) * within
         high = self._percentile(self._passed(slots), 1 - tail)
         # Resamples show no doubt where nobody, or everybody, has had an event. A binomial does.
         sure = tail ** (1 / data.by_stratum(data.exit > 0).clip(1)[stratum])
@@ -141,6 +156,7 @@ class NonparametricStates:
             "conf_high": high,
             "progressed": progressed,
             "dead": np.maximum(1 - most - progressed, 0.0),
+            UNASSESSED: self._unassessed(slots, least),
         }
         unseen = beyond(time, self.data.last_exit[subjects.stratum]) & (most + progressed > NOBODY)
         return {name: np.where(unseen, np.nan, values) for name, values in answers.items()}
@@ -163,8 +179,10 @@ class NonparametricStates:
             )
 
         latest, (low, high) = reaching(most), self._limits(slots, confidence, least, most)
+        earliest, sooner = reaching(least), reaching(least - self._unassessed(slots, least))
         limits = {"conf_low": reaching(low), "conf_high": reaching(high)}
-        return {"time": latest, "time_min": reaching(least), "time_max": latest, **limits}
+        share = np.nan_to_num((earliest - sooner) / latest)
+        return {"time": latest, "time_min": earliest, "time_max": latest, **limits, UNASSESSED: share}
 
     @property
     def split_notes(self) -> pl.Series:
@@ -173,8 +191,8 @@ class NonparametricStates:
         return notes_where(len(data.strata), {_SPLIT: data.by_stratum(data.unknown & data.dead) > 0})
 
     def notes(self, subjects: Subjects, answers: dict[str, Floats]) -> pl.Series:
-        notes = self.split_notes[subjects.stratum]
-        return notes if "progressed" in answers else notes.clear(len(notes))
+        late = notes_where(len(subjects.stratum), {_BETWEEN_VISITS: answers[UNASSESSED] > _MUCH})
+        return join_notes(late, self.split_notes[subjects.stratum]) if "progressed" in answers else late
 
     @property
     def baseline_table(self) -> pl.DataFrame:

@@ -1,15 +1,12 @@
 """Simulated histories, and the illness-death likelihoods written out slowly as the papers give them."""
 
-import json
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 from scipy.integrate import quad
 
 INF = float("inf")
-REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
 
 
 def histories(n, seed=0, gap=1.0, exact=0.0, shape=1.0, late=False, digits=6):

@@ -7,10 +7,11 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import icpolars as ic
-from tests.multistate.illness_death.support import INF, REFERENCE, frydman_em, histories, rows
+from icpolars.doors.validation.illness_death import REFERENCE
+from tests.multistate.illness_death.support import INF, frydman_em, histories, rows
 from tests.support import external
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*rest on which deaths:icpolars.IcWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(rest on which deaths|between visits):icpolars.IcWarning")
 
 
 def fitted(frame, **options):
@@ -104,16 +105,24 @@ def test_order_counts_and_other_strata_change_nothing():
     assert not other.equals(fitted(repeated.filter(arm=1), resamples=30, seed=1).predict(times=[1, 2, 3]))
 
 
-def test_the_split_has_a_note_and_the_quantiles_none():
+def test_quantiles_are_read_from_the_curves():
     fit = fitted(histories(100), resamples=50)
     with pytest.warns(ic.IcWarning, match="rest on which deaths"):
         curve = fit.predict(times=np.arange(1, 600) / 100)
     median = fit.predict(probs=0.5).row(0, named=True)
-    assert median["note"] is None
     for name, column in (("time", "survival"), ("time_min", "survival_min"), ("conf_low", "conf_low")):
         assert median[name] == pytest.approx(curve.filter(pl.col(column) <= 0.5)["time"][0], abs=0.0101)
     with pytest.warns(ic.IcWarning, match="do not determine"):
         assert fit.predict(times=9)["survival"].item() is None
+
+
+def test_a_value_between_scheduled_visits_has_a_note_and_a_limit_that_allows_for_it():
+    trial = ic.simulate(1_000, arms={"one": 1}, median=75, visits=56, deaths=0.15, after_progression=90)
+    fit = fitted(trial, resamples=50)
+    assert fit.predict(times=[56, 100, 112])["note"].str.contains("between visits").to_list() == [0, 1, 0]
+    with pytest.warns(ic.IcWarning, match="between visits"):
+        median = fit.predict(probs=0.5)
+    assert median["conf_low"].item() < 75 < median["time"].item()
 
 
 def test_too_many_rows_are_refused_at_once():

@@ -8,8 +8,10 @@ from scipy.interpolate import BSpline
 from scipy.linalg import expm
 
 import icpolars as ic
-from tests.multistate.illness_death.support import INF, REFERENCE, histories, row_loglik, weibull_logliks
-from tests.support import external
+from icpolars.doors.validation.checks import Data
+from icpolars.doors.validation.illness_death import REFERENCE, checks
+from tests.multistate.illness_death.support import INF, histories, row_loglik, weibull_logliks
+from tests.support import external, external_path
 
 BASELINES = ["weibull", "piecewise", "spline"]
 MIXED = histories(160, exact=0.2, late=True)
@@ -19,42 +21,20 @@ def parameter(fit, name, column="estimate"):
     return fit.baseline.filter(parameter=name)[column].to_numpy()
 
 
-def assert_agrees(fit, reference):
-    assert fit.summary["loglik"].item() == pytest.approx(reference["loglik"], abs=1e-6)
-    assert_allclose(fit.coefficients["estimate"], np.ravel(reference["beta"]), atol=1e-5)
-    assert_allclose(fit.coefficients["std_error"], np.ravel(reference["beta_se"]), atol=1e-5)
+def test_the_fits_agree_with_algebra_smoothhazard_and_msm():
+    found = list(checks(Data(external_path("paq1000").parent)))
+    assert len(found) > 100
+    assert [check for check in found if check.failed] == []
 
 
 @pytest.mark.parametrize("name", ["paq1000_weibull", "paq1000_weibull_two_covariates"])
-def test_weibull_agrees_with_smoothhazard(name):
-    reference = REFERENCE[name]
+def test_predictions_and_the_null_model_agree_with_smoothhazard(name):
+    reference, expected = REFERENCE[name], REFERENCE[name]["prediction"]
     fit = external("paq1000").ic.illness_death(reference["terms"], exit="time", entry="entry")
-    assert_agrees(fit, reference)
     ratio = 2 * (reference["loglik"] - reference["loglik_no_covariates"])
     assert fit.summary["lr_statistic"].item() == pytest.approx(ratio, abs=1e-4)
-    for kind in ("shape", "rate"):
-        assert_allclose(parameter(fit, kind), reference[kind], rtol=1e-5)
-        relative = parameter(fit, kind, "std_error") / parameter(fit, kind)
-        assert_allclose(relative, reference[f"log_{kind}_se"], rtol=1e-4)
-    found = fit.predict({"certif": 1, "gender": 0}, start=70, times=80)
-    expected = reference["prediction"]
-    assert_allclose(
-        found["survival", "progressed"].row(0), [expected["stay_well"], expected["alive_progressed"]], 1e-5
-    )
-
-
-@pytest.mark.parametrize("name", ["paq1000_constant", "paq1000_piecewise", "cav_constant"])
-def test_pieces_agree_with_msm(name):
-    reference = REFERENCE[name]
-    frame = external("cav_idm" if "cav" in name else "paq1000")
-    cuts = {"breaks": reference["breaks"]} if reference["breaks"] else {"pieces": 1}
-    fit = frame.ic.illness_death(reference["terms"], exit="time", entry="entry", baseline="piecewise", **cuts)
-    assert_agrees(fit, reference)
-    hazard = parameter(fit, "hazard")
-    assert_allclose(hazard, np.ravel(reference["hazard"]), rtol=1e-5)
-    assert_allclose(
-        parameter(fit, "hazard", "std_error") / hazard, np.ravel(reference["log_hazard_se"]), 1e-4
-    )
+    found = fit.predict({"certif": 1, "gender": 0}, start=70, times=80)["survival", "progressed"].row(0)
+    assert_allclose(found, [expected["stay_well"], expected["alive_progressed"]], 1e-5)
 
 
 def test_the_spline_likelihood_is_smoothhazards_and_the_fits_are_close():
@@ -121,18 +101,17 @@ def test_derivatives_match_differences(baseline, common):
         assert_allclose((below[1] - above[1])[0] / 2e-5, information[0, place], atol=1e-5)
 
 
-@pytest.mark.parametrize("times", [(0.0, 30.0), (0.0, 3_000.0), (40.0, 90.0)])
-def test_the_quadrature_holds_where_the_hazards_are_large(times):
+@pytest.mark.parametrize(("start", "end"), [(0, 0.01), (0, 30), (0, 400), (40, 90)])
+@pytest.mark.parametrize("baseline", ["weibull", "piecewise"])
+def test_the_quadrature_holds_where_the_hazards_are_large(baseline, start, end):
     """With constant hazards the chances are a matrix exponential."""
-    fit = MIXED.ic.illness_death(baseline="piecewise", pieces=1)
-    ill, direct, after = parameter(fit, "hazard")
-    start, end = times[0], min(times[1], 400.0)
-    expected = expm(np.array([[-ill - direct, ill, direct], [0, -after, after], [0, 0, 0]]) * (end - start))[
-        0
-    ]
-    assert_allclose(
-        fit.predict(start=start, times=end)["survival", "progressed", "dead"].row(0), expected, 1e-8
-    )
+    fit = MIXED.ic.illness_death(baseline=baseline, **({"pieces": 1} if baseline == "piecewise" else {}))
+    ill, direct, after = rates = np.array([0.3, 0.1, 0.9])
+    states = fit._predictor
+    states.estimates.maximum.theta[:] = states.baseline.constant(np.log(rates)[None]).ravel()
+    generator = np.array([[-ill - direct, ill, direct], [0, -after, after], [0, 0, 0]])
+    found = fit.predict(start=start, times=end)["survival", "progressed", "dead"].row(0)
+    assert_allclose(found, expm(generator * (end - start))[0], 1e-7)
 
 
 @pytest.mark.parametrize("baseline", ["weibull", "piecewise"])

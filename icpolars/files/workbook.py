@@ -125,7 +125,7 @@ def _cells(xml: str) -> pl.DataFrame:
 
 
 def _binary_cells(part: bytes) -> pl.DataFrame:
-    """The `row` and `column` of each filled cell. Records start with a kind and a size, 7 bits a byte."""
+    """Each filled cell's `row` and `column`. Records start with a kind and a size, 7 bits a byte."""
     cells, at, row = [], 0, 0
     while at < len(part):
         head = [0, 0]

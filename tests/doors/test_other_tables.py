@@ -109,6 +109,7 @@ def test_a_name_is_found_across_the_gaps_between_its_words(bcos):
         ({"event": "status"}, "from_status"),
         ({"duration_col": "time"}, "from_status"),
         ({}, "from_status"),
+        ({"left": "time", "right": "status"}, "from_status"),
         ({"group": "arm"}, "Did you mean 'by'"),
         ({"alpha": 0.05}, "confidence=0.95"),
     ],

@@ -1,4 +1,4 @@
-"""Steps at which an exact time draws the mass of the wide intervals around it."""
+"""Steps that draw far more mass than their own events warrant: at an exact time, or among early entrants."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ import numpy as np
 import polars as pl
 
 from icpolars.core.arrays import part_of_each
+from icpolars.curves.breaks import known_survivors
 from icpolars.curves.estimate import Estimate
-from icpolars.kernels.curves.read import LOWER, UPPER
+from icpolars.kernels.curves.read import AFTER, BEFORE, LOWER, UPPER
 from icpolars.kernels.curves.refit import FIRST, LAST
 from icpolars.kernels.types import Floats, Ints
 
@@ -17,6 +18,7 @@ _NARROW = 1 / 20  # Of the other rows' mean width: as good as exact, like a deat
 _LEAST_RATIO = 5  # Of the events that a step borrows to those that are its own.
 # The borrowed mass must pass five times the largest binomial standard error, or this.
 _ERRORS, _GREAT_MASS = 5, 0.4
+_THIN = 0.1  # Of the greatest risk set; and the fall on such thin ones that earns a note.
 _COLUMNS = {"group": pl.Int32, **dict.fromkeys(("start", "time", "end"), pl.Float64), "note": pl.String}
 
 
@@ -26,7 +28,7 @@ class Borrowed:
 
     Attributes:
         groups: The number of curves.
-        steps: Each one's `group`, `time` and `note`, and the mean `start` and `end` of the rows that lend.
+        steps: Each one's `group`, `time` and `note`, and the `start` and `end` of what it distorts.
     """
 
     groups: int
@@ -36,9 +38,12 @@ class Borrowed:
     def of(cls, estimate: Estimate) -> Borrowed:
         intervals = estimate.mapped.intervals
         widths = intervals.right / 2 - np.maximum(intervals.left, estimate.mapped.floor.min()) / 2
+        found = [pl.DataFrame(schema=_COLUMNS)]
+        if intervals.entry is not None and estimate.has_intervals.any():
+            found.append(_at_thin_starts(estimate))
         if widths.min() < _NARROW * widths.max(where=intervals.right < np.inf, initial=0.0):
-            return cls(len(estimate), _find(estimate))
-        return cls(len(estimate), pl.DataFrame(schema=_COLUMNS))
+            found.append(_at_exact_times(estimate))
+        return cls(len(estimate), pl.concat(found))
 
     def between(self, group: Ints, starts: Floats, ends: Floats) -> pl.Series:
         """A note for each stretch of a curve that such a step distorts, or null."""
@@ -64,8 +69,36 @@ class Borrowed:
         return self.between(np.arange(self.groups, dtype=np.int32), -far, far)
 
 
+def _at_thin_starts(estimate: Estimate) -> pl.DataFrame:
+    """An early entrant's event costs least where nobody else has entered, so the curve falls too soon."""
+    mapped, steps = estimate.mapped, estimate.steps
+    assert mapped.windows is not None
+    at_risk, mass = pl.col("at_risk"), pl.col("mass")
+    points = pl.DataFrame({"group": mapped.group, "at_risk": known_survivors(mapped, mapped.windows)})
+    points = points.with_columns(most=at_risk.cum_max(reverse=True).over("group"))[estimate.points]
+    ends = {"start": steps[:, LOWER], "time": steps[:, UPPER], "mass": steps[:, BEFORE] - steps[:, AFTER]}
+    thin = (
+        points.with_columns(**ends)
+        .filter(pl.Series(estimate.has_intervals[estimate.group]), at_risk < _THIN * pl.col("most"))
+        .group_by("group")
+        .agg(pl.min("start"), pl.max("time", "at_risk", "most"), mass.sum())
+        .filter(mass >= _THIN)
+    )
+    note = pl.format(
+        "The curve falls by {} up to {}, while the number known to be at risk is at most {}, against {} "
+        "later. With late entry that fall is usually too large, and all later survival too low. Condition on "
+        "survival to a later time: raise `entry` to each subject's first clear assessment after it, and keep "
+        "the subjects who have one.",
+        mass.round(2),
+        pl.col("time").round_sig_figs(4),
+        at_risk.cast(pl.Int64),
+        pl.col("most").cast(pl.Int64),
+    )
+    return thin.with_columns(end=np.inf, note=note)[list(_COLUMNS)]
+
+
 @np.errstate(all="ignore")
-def _find(estimate: Estimate) -> pl.DataFrame:
+def _at_exact_times(estimate: Estimate) -> pl.DataFrame:
     rows, places, ends, weight, offsets, mass = estimate.informative
     bounded = np.isfinite(ends[:, LOWER]) & np.isfinite(ends[:, UPPER])
     group, left, right = part_of_each(rows)[bounded], ends[bounded, LOWER], ends[bounded, UPPER]
@@ -114,4 +147,4 @@ def _find(estimate: Estimate) -> pl.DataFrame:
     found = pl.DataFrame({**facts, "lent": lent, "start": start, "end": end})
     found = found.filter(pl.Series(large & (own > 0) & (lent >= _LEAST_RATIO * own)))
     # A mean of equal ends must not pass them by its rounding.
-    return found.select("group", pl.col("start", "end").round_sig_figs(12), "time", note=note)
+    return found.with_columns(pl.col("start", "end").round_sig_figs(12), note=note)[list(_COLUMNS)]

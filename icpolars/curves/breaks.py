@@ -59,7 +59,7 @@ def find_breaks(mapped: IntervalMap, mass: Floats, converged: Bools) -> Breaks:
     # Of each gap between an interval and the next: the subjects who could have been seen on both sides,
     # those of them who are known to lie after it, and those known to lie before it.
     opened, closed = _up_to(windows, windows.first, offsets), _up_to(windows, windows.last, offsets)
-    after, before = opened - _up_to(spans, spans.first, offsets), _up_to(spans, spans.last, offsets) - closed
+    after, before = known_survivors(mapped, windows), _up_to(spans, spans.last, offsets) - closed
     both = (enters & leaves)[mapped.group]
     empty = ~final & np.where(both, opened == closed, np.where(leaves[mapped.group], before, after) == 0)
     starved = _starved_windows(mapped, windows, mass, converged) & both
@@ -84,6 +84,12 @@ def find_breaks(mapped: IntervalMap, mass: Floats, converged: Bools) -> Breaks:
             texts[group] = _backwards(bounds, point)
     breaks.notes.scatter(list(texts), pl.Series(list(texts.values()), dtype=pl.String))
     return breaks
+
+
+def known_survivors(mapped: IntervalMap, windows: Spans) -> Floats:
+    """For each Turnbull interval, the subjects who have entered by it and are known to outlive it."""
+    spans, offsets = mapped.spans, mapped.offsets
+    return np.subtract(_up_to(windows, windows.first, offsets), _up_to(spans, spans.first, offsets))
 
 
 def _up_to(rows: Spans, place: Ints, offsets: Longs) -> Floats:

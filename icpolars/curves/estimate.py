@@ -170,6 +170,12 @@ class Estimate:
         return offsets_from(kept)[offsets], places[kept], ends[kept], weight[kept], *self.sample[4:]
 
     @cached_property
+    def has_intervals(self) -> Bools:
+        """For each group, whether any row is neither exact nor right-censored."""
+        counts = self.mapped.censoring_counts()
+        return np.greater(counts["n_left"] + counts["n_interval"], 0)
+
+    @cached_property
     def subjects(self) -> Floats:
         """For each group, the subjects in `informative`."""
         return np.add.reduceat(self.informative[3], self.informative[0][:-1])

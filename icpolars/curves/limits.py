@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -14,11 +16,12 @@ from icpolars.core.notes import notes_where
 from icpolars.core.threads import run_tasks
 from icpolars.curves.confidence import critical_value
 from icpolars.curves.estimate import Estimate, Questions, beyond
+from icpolars.curves.inversion import widened
 from icpolars.curves.resampling import RESAMPLES, UNSETTLED, Resampler, too_few
 from icpolars.kernels.curves.greenwood import greenwood_errors
 from icpolars.kernels.curves.impute import impute
 from icpolars.kernels.curves.profile import likelihood_limits
-from icpolars.kernels.curves.read import SURVIVAL, UPPER
+from icpolars.kernels.curves.read import LOWER, QUANTILE, SURVIVAL, UPPER
 from icpolars.kernels.curves.refit import HORIZON
 from icpolars.kernels.curves.resample import bootstrap
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
@@ -79,8 +82,7 @@ class Limits:
                 )
         if self.se != "auto" or horizon:
             return np.full(len(estimate), self.se in ("auto", "bootstrap"))
-        counts = estimate.mapped.censoring_counts()
-        return np.greater(counts["n_left"] + counts["n_interval"], 0)
+        return estimate.has_intervals
 
     def by_bootstrap(self, estimate: Estimate, questions: Questions) -> Floats:
         """Three rows: the standard error, and percentile limits that take in the estimate's own range."""
@@ -89,22 +91,43 @@ class Limits:
         _, least, most = estimate.read(questions)
         return np.stack([error, np.minimum(low, least), np.maximum(high, most)])
 
-    def survival_by_bootstrap(self, estimate: Estimate, questions: Questions) -> Floats:
+    def by_widened_bootstrap(self, estimate: Estimate, questions: Questions) -> Floats:
         """As `by_bootstrap`, widened to the likelihood ratio's limits where percentiles fall short.
 
         They do so before the first step, and on days when few subjects are seen, where the estimate is
-        biased and its resamples share the bias. More subjects do not mend that.
+        biased and its resamples share the bias. More subjects do not mend that. An area averages it away.
         """
         intervals = estimate.mapped.intervals
-        if intervals.entry is not None and intervals.horizon is not None:
+        has_band = intervals.entry is None or intervals.horizon is None
+        if questions.kind == SURVIVAL and not has_band:
             return self._anchored_bootstrap(estimate, questions)
         found = self.by_bootstrap(estimate, questions)
-        _, low, high = self.by_likelihood(estimate, questions)
-        found[1], found[2] = (
-            np.where(low < found[1], low, found[1]),
-            np.where(high > found[2], high, found[2]),
-        )
+        if questions.kind == SURVIVAL:
+            low, high = self._band(estimate, questions.group)(questions)
+            found[1:] = np.where([low < found[1], high > found[2]], [low, high], found[1:])
+        elif questions.kind == QUANTILE and has_band:
+            found[1:] = widened(estimate, questions, found[1:], self._band(estimate, questions.group))
         return found
+
+    def _band(self, estimate: Estimate, groups: Ints) -> Callable[[Questions], Floats]:
+        """A reader of the likelihood limits for survival in these groups, mended at each curve's start.
+
+        Where a curve leaves 1 its first visits cannot be balanced by earlier ones, and the deviance is
+        larger than a chi-square. Two degrees of freedom suit it, and give the mid-p limit for no events.
+        """
+        opens, groups = estimate.steps[estimate.offsets[:-1], LOWER], np.unique(groups)
+        groups = groups[(estimate.has_intervals & beyond(opens, estimate.origin))[groups]]
+        start = np.ones(len(estimate))
+        if len(groups):
+            at_start = Questions(SURVIVAL, "right", groups, opens[groups])
+            start[groups] = self.by_likelihood(estimate, at_start, -2 * math.log1p(-self.confidence))[1]
+
+        def band(questions: Questions) -> Floats:
+            _, low, high = self.by_likelihood(estimate, questions)
+            begun = beyond(questions.values, estimate.origin[questions.group])
+            return np.stack([np.where(begun, np.fmin(low, start[questions.group]), low), high])
+
+        return band
 
     def _anchored_bootstrap(self, estimate: Estimate, questions: Questions) -> Floats:
         """For curves with no likelihood limits. Before the first step every resample is at 1 too.
@@ -146,7 +169,9 @@ class Limits:
             [error, np.where(beyond(questions.values, estimate.follow_up[questions.group]), 0, low), high]
         )
 
-    def by_likelihood(self, estimate: Estimate, questions: Questions) -> Floats:
+    def by_likelihood(
+        self, estimate: Estimate, questions: Questions, critical: float | None = None
+    ) -> Floats:
         """Likewise from the likelihood ratio, for survival. There is no standard error."""
         sample, group, times = estimate.informative, questions.group, questions.values
         rows = np.diff(sample[0])
@@ -158,7 +183,14 @@ class Limits:
         work = _MOST_LIKELIHOOD_WORK if self.se == "likelihood" else _WIDENING_WORK
         chosen, before, after = _some_of(group, times, np.maximum(work // rows, _LEAST_SEARCHES))
         limits = np.empty(2 * len(chosen))
-        arguments = (estimate.bounds, group[chosen], times[chosen], self.z**2, estimate.truncated, limits)
+        arguments = (
+            estimate.bounds,
+            group[chosen],
+            times[chosen],
+            critical or self.z**2,
+            estimate.truncated,
+            limits,
+        )
         costs = np.repeat(10 * rows[group[chosen]], 2)
         run_tasks(likelihood_limits, costs, sample, *arguments, label="Finding limits")
         _, least, most = estimate.read(questions)
@@ -178,11 +210,10 @@ class Limits:
         found = np.full((3, len(questions)), np.nan)
         drawn = self.bootstrapped(estimate)[questions.group] & wanted
         if drawn.any():
-            method = self.survival_by_bootstrap if questions.kind == SURVIVAL else self.by_bootstrap
-            found[:, drawn] = method(estimate, questions[drawn])
+            found[:, drawn] = self.by_widened_bootstrap(estimate, questions[drawn])
         if self.se is not None and (rest := wanted & ~drawn).any():
-            method = self.by_likelihood if self.se == "likelihood" else self.by_formula
-            found[:, rest] = method(estimate, questions[rest])
+            likelihood, asked = self.se == "likelihood", (estimate, questions[rest])
+            found[:, rest] = self.by_likelihood(*asked) if likelihood else self.by_formula(*asked)
         reasons = {UNSETTLED: drawn & np.isnan(found[1]), _NO_TRANSFORM: drawn & (self.transform != "loglog")}
         reasons |= too_few(self.resamples, self.confidence, drawn)
         return found, notes_where(len(questions), reasons)

@@ -15,6 +15,7 @@ from icpolars.core.errors import InputError
 from icpolars.core.groups import Groups
 from icpolars.core.invalid import InvalidRows
 from icpolars.core.notes import notes_where
+from icpolars.curves.borrowed import Borrowed
 from icpolars.curves.comparable import (
     by_pooled_shape,
     curvature,
@@ -157,6 +158,8 @@ def rmst_test(
     # The test of means is not misled by the visits, so it gets no such note.
     at_left[scored] = at_right[scored] = np.nan
     notes = notes.fill_null(unlike_visits(pl.DataFrame(columns), at_left, at_right, confidence))
+    borrowed = Borrowed.of(arms).between(questions.group, arms.origin, questions.values)
+    notes = notes.fill_null(borrowed[first].fill_null(borrowed[second]))
     used = np.select([scored, permuted], ["scores", "permutation"], "bootstrap")
     return studies.table({**columns, "method": used, "note": notes})
 

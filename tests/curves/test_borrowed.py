@@ -52,3 +52,13 @@ def test_only_that_curve_has_it(bcos):
 )
 def test_other_large_steps_have_none(frame):
     assert frame.ic.survival(freq="count", se=None)["note"].is_null().all()
+
+
+def test_a_fall_among_the_first_entrants_has_a_note():
+    """One of the two who enter at 0 has an event by 10, and 60 enter then."""
+    frame = intervals([0, 30, 20, 30], [10, INF, 30, INF], entry=[0, 0, 10, 10], count=[1, 1, 20, 40])
+    options = {"entry": "entry", "freq": "count", "se": None}
+    with pytest.warns(ic.IcWarning, match="falls by 0.5 up to 10.*at most 1, against 41.*raise `entry`"):
+        table = frame.ic.survival(times=[0, 10, 30], **options)
+    assert table["note"].is_not_null().to_list() == [False, True, True]
+    assert frame.with_columns(count=20).ic.survival(**options)["note"].is_null().all()

@@ -142,3 +142,19 @@ def test_under_truncation_the_test_is_a_bootstrap():
     greenwood = np.hypot(*channing(816).ic.rmst(by="sex", tau=1080, entry="entry")["std_error"])
     assert test["method"] == "bootstrap"
     assert test["std_error"] == pytest.approx(greenwood, rel=0.15)
+
+
+@pytest.mark.parametrize("entry", [None, pl.lit(0)])
+def test_limits_for_a_quantile_take_in_the_times_that_survivals_limits_allow(entry):
+    """The oracle reads survival's limits in the middle of every day."""
+    trial = ic.simulate(60, visits=56, jitter=7, whole_days=True, studies=3)
+    options = {"by": "arm", "over": "study", "entry": entry, "resamples": 39}
+    band = trial.ic.survival(times=np.arange(800) + 0.5, **options).group_by(
+        "study", "arm", maintain_order=True
+    )
+    for prob in (0.1, 0.25, 0.5):
+        expected = band.agg(
+            (pl.col("time") - 0.5).filter(pl.col(side) <= 1 - prob + 1e-9).min().alias(side)
+            for side in ("conf_low", "conf_high")
+        )
+        assert_frame_equal(trial.ic.quantiles(probs=prob, **options)[expected.columns], expected)

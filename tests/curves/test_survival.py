@@ -191,3 +191,9 @@ def test_times_between_searches_get_nearly_the_same_limits(monkeypatch):
     errors = np.abs((thinned["conf_low", "conf_high"] - whole["conf_low", "conf_high"]).to_numpy())
     assert 0 < errors.mean() < 0.02 * (whole["conf_high"] - whole["conf_low"]).mean()
     assert thinned["survival"].is_between(thinned["conf_low"], thinned["conf_high"]).all()
+
+
+def test_a_first_visit_with_no_events_gets_the_mid_p_limit():
+    """By algebra: half the chance that all 20 survive is 2.5%."""
+    frame = intervals([1, 2], [2, INF], count=[10, 10])
+    assert frame.ic.survival(times=1, freq="count")["conf_low"].item() == pytest.approx(0.05 ** (1 / 20))

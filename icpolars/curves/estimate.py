@@ -11,6 +11,7 @@ import polars as pl
 
 from icpolars.core.arguments import Column, Columns, IntervalOptions
 from icpolars.core.arrays import offsets_from, part_of_each
+from icpolars.core.errors import InputError
 from icpolars.core.notes import notes_where
 from icpolars.curves.breaks import opening_of
 from icpolars.curves.fit_curves import Curves, fit_curves
@@ -23,6 +24,7 @@ from icpolars.kernels.curves.refit import ENTRY, HORIZON, Sample
 from icpolars.kernels.intervals.ends import LEFT_CLOSED, ROUNDING
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
+_MOST_ANSWERS = 20_000_000
 Within = Literal["right", "linear", "left"]
 NO_START = (
     "Some numbers are null because a left-censored interval has no lower end, as when its curve has a "
@@ -53,6 +55,11 @@ class Questions:
     def for_each(cls, groups: int, kind: int, within: Within, given: Any) -> Questions:
         """The same numbers, in the order given, for every curve."""
         values = np.atleast_1d(np.asarray(given, np.float64))
+        if groups * len(values) > _MOST_ANSWERS:
+            raise InputError(
+                f"{len(values):,} values on each of {groups:,} curves are more than the {_MOST_ANSWERS:,} "
+                "rows that one call gives. Ask for fewer, or for fewer curves at a time."
+            )
         return cls(
             kind, within, np.repeat(np.arange(groups, dtype=np.int32), len(values)), np.tile(values, groups)
         )

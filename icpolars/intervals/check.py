@@ -12,6 +12,7 @@ from icpolars.core.arguments import Column, IntervalOptions
 from icpolars.core.arrays import frozen
 from icpolars.core.columns import get_column, unnamed
 from icpolars.core.errors import InputError
+from icpolars.core.hints import FROM_STATUS
 from icpolars.core.invalid import InvalidRows
 from icpolars.core.rows import Rows, check_rows
 from icpolars.intervals.clock import Clock
@@ -131,7 +132,10 @@ def read_ends(
         columns,
         f"A subject who was never seen has a {low} of 0.",
     )
-    invalid.add(left > right, f"{low} is above {high}", columns, "Check whether the ends are swapped.")
+    if (above := left > right).any():
+        is_status = np.isin(right[np.isfinite(right)], range(4)).all()
+        remedy = f"Check whether the ends are swapped. {FROM_STATUS if is_status else ''}".rstrip()
+        invalid.add(above, f"{low} is above {high}", columns, remedy)
     invalid.add(
         (left == np.inf) | (right == -np.inf),
         "the interval is empty, with both ends at the same infinity",

@@ -10,6 +10,7 @@ from icpolars.core.arguments import Column
 from icpolars.core.arrays import frozen
 from icpolars.core.columns import get_column, unnamed
 from icpolars.core.errors import InputError
+from icpolars.core.hints import FROM_STATUS
 from icpolars.core.invalid import InvalidRows
 from icpolars.intervals.iso import parse_iso
 from icpolars.kernels.types import Floats
@@ -57,7 +58,7 @@ class Clock:
         elif not (column.dtype.is_numeric() or column.dtype == pl.Null):
             raise InputError(
                 f"`{argument}` must hold numbers, dates or durations, but the column {column.name!r} "
-                f"is {column.dtype}."
+                f"is {column.dtype}.{f' {FROM_STATUS}' if column.dtype == pl.Boolean else ''}"
             )
         times = _widened(unnamed(column))
         return frozen((times.fill_null(missing) if times.has_nulls() else times).to_numpy())

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import polars as pl
 import pytest
@@ -161,7 +163,8 @@ def test_the_bootstrap_matches_refitting_resampled_frames(kind):
     frame, draws = truncated(80, 4, "entry" in kind, "horizon" in kind), 600
     picks = np.random.default_rng(0).integers(0, 80, 80 * draws)
     refitted = frame[picks].with_columns(draw=np.arange(80 * draws) // 80)
-    errors = refitted.ic.survival(times=4, over="draw", se=None, **kind)["survival"].std()
+    with warnings.catch_warnings(action="ignore", category=ic.IcWarning):  # A few have a borrowed step.
+        errors = refitted.ic.survival(times=4, over="draw", se=None, **kind)["survival"].std()
     assert frame.ic.survival(times=4, **kind)["std_error"].item() == pytest.approx(errors, rel=0.12)
 
 

@@ -15,7 +15,7 @@ import pytest
 
 import icpolars as ic
 from benchmarks.harness import Comparison, has_r_peer, in_new_process, print_comparisons, timed, timed_in_r
-from calibration.bayes_cox import FORMULA, SIMULATIONS, paper_trials
+from calibration.analyses.bayes import FORMULA, SIMULATIONS
 from tests.support import external_path
 
 _PEER_DRAWS, _PEER_WARMUP = 600, 50
@@ -47,8 +47,8 @@ def _beside_picbayes(path: Path | None) -> list[Comparison]:
 
 
 def _mixing() -> None:
-    data = paper_trials(SIMULATIONS["II"], 10)
-    ess = data.ic.bayes_cox(FORMULA, over="trial", draws=2_500).coefficients["ess"]
+    data = SIMULATIONS["II"].draw(10)
+    ess = data.ic.bayes_cox(FORMULA, over="study", draws=2_500).coefficients["ess"]
     print(
         f"\nSimulation II, effective draws in 10,000, over 10 data sets: least {ess.min():,.0f}, "
         f"mean {ess.mean():,.0f} (target 700; the paper has 135).\n"
@@ -60,8 +60,8 @@ def _growth() -> None:
     for rows, draws in [(1_000, 100), (10_000, 100), (100_000, 100), (10_000, 1_000)]:
         setup = (
             "import warnings; warnings.simplefilter('ignore')\n"
-            "from calibration.bayes_cox import FORMULA, SIMULATIONS, paper_trials\n"
-            f"data = paper_trials(SIMULATIONS['I'], 1, {rows}); data.head(100).ic.bayes_cox(FORMULA)"
+            "from calibration.analyses.bayes import FORMULA, SIMULATIONS\n"
+            f"data = SIMULATIONS['I'].draw(1, {rows}); data.head(100).ic.bayes_cox(FORMULA)"
         )
         seconds, peak = in_new_process(setup, f"data.ic.bayes_cox(FORMULA, warmup=100, draws={draws})")
         each = 1e9 * seconds / (4 * rows * (100 + draws))

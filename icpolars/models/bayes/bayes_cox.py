@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 import polars as pl
@@ -32,6 +32,7 @@ from icpolars.models.bayes.settings import (
     Draws,
     KnotCount,
     KnotPlaces,
+    Priors,
     Settings,
     ShapeRate,
     Spacing,
@@ -62,9 +63,10 @@ def bayes_cox(
     degree: Degree = 2,
     knots: KnotCount | KnotPlaces = 15,
     spacing: Spacing = "equal",
-    prior_variance: Positive = PRIOR_VARIANCE,
-    prior_ratio: ShapeRate = PRIOR_RATIO,
-    prior_eta: ShapeRate = PRIOR_ETA,
+    prior: Literal["neutral", "paper"] = "neutral",
+    prior_variance: Positive | None = PRIOR_VARIANCE,
+    prior_ratio: ShapeRate | None = PRIOR_RATIO,
+    prior_eta: ShapeRate | None = PRIOR_ETA,
     chains: Count = 4,
     draws: Draws = 1_000,
     warmup: Whole = 300,
@@ -75,23 +77,25 @@ def bayes_cox(
 ) -> BayesFit:
     """Bayesian proportional hazards, with a smooth baseline (Pan, Cai and Wang, 2020).
 
-    The cumulative baseline hazard is a sum of I-splines with positive weights. The defaults are the
-    paper's, but numeric covariates are centred before the priors apply. A positive coefficient means
+    The cumulative baseline hazard is a sum of I-splines with positive weights. A positive coefficient means
     earlier events, and its exponential is a hazard ratio.
 
     Args:
         formula: A right-hand side such as `"arm * age"`, or a list of columns.
-        strata: Blocks with a baseline of their own. They share their study's knots, and divide the
-            baseline's prior among them, so that it weighs as much as it does without strata.
+        strata: Blocks with a baseline of their own. They share their study's knots.
         degree: That of the I-splines: 1 gives a hazard in steps, 2 in straight pieces, 3 a smooth one.
         knots: How many, with both ends counted; or their places. The ends are 0 (with `entry`, the
             first entry) and the last finite time, or the last place if that is later.
         spacing: Where a number of knots go: `"equal"` steps, or at each `"quantile"` of the events' right
             ends, which suits skewed times.
-        prior_variance: The variance of the normal prior, with mean 0, on a numeric term's coefficient.
-        prior_ratio: The shape and rate of the gamma prior on a binary term's hazard ratio.
-        prior_eta: The shape and rate of the gamma prior on eta, the rate of the exponential prior on the
-            spline weights. If events are rare, use a vague one such as `(0.01, 1e-6)`.
+        prior: `"neutral"` priors are weak, and give one answer whatever the reference levels and the units.
+            The `"paper"`'s favour a ratio below 1, so their answer depends on which level is the reference.
+            The next three arguments show the paper's values. One that you give replaces that part of
+            either set, and one that you leave out follows `prior`.
+        prior_variance: The variance of a normal prior, with mean 0, on each numeric term's coefficient.
+        prior_ratio: The shape and rate of a gamma prior on each binary term's hazard ratio.
+        prior_eta: The shape and rate of a gamma prior on eta, the rate of the exponential prior on the
+            spline weights at the reference levels.
         chains: How many Markov chains to run.
         draws: How many draws each chain keeps.
         warmup: The iterations before those, in which the sampler tunes itself.
@@ -110,7 +114,8 @@ def bayes_cox(
     """
     places = int(knots) if isinstance(knots, int | np.integer) else np.asarray(knots, np.float64)
     counts = map(int, (chains, draws, warmup, thin, seed))
-    settings = Settings(int(degree), places, spacing, float(prior_variance), prior_ratio, prior_eta, *counts)
+    priors = Priors.of(prior, prior_variance, prior_ratio, prior_eta)
+    settings = Settings(int(degree), places, spacing, priors, *counts)
     data = prepare(frame, formula, options, over=over, strata=strata, entry=entry, positive=True)
     standard, spells = standardise(data, within_strata=True), Spells.of(data)
     _check_size(data, spells, settings)

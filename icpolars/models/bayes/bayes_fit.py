@@ -50,8 +50,8 @@ class BayesFit(Fit):
         """The keys, `chain`, `draw`, `term` and `value`, sorted by study, term, chain and draw.
 
         The coefficients come first. Then come the weights of the baseline's splines, as `spline[1]` or
-        `spline[stratum, 1]`, for a subject with the stratum's mean of each term. With one stratum,
-        binary terms are at their lower values instead.
+        `spline[stratum, 1]`, for a subject with the stratum's mean of each term. With one stratum and the
+        paper's `prior_ratio` or `prior_eta`, binary terms are at their lower values instead.
 
         Example:
             >>> fit = ic.datasets.load("bcos").ic.bayes_cox("treatment")

@@ -123,7 +123,7 @@ class PosteriorCurves:
         """Each stratum at its knots when every term is 0. One with no answer has a row of nulls."""
         data, nowhere = self.data, np.full(1, np.nan)
         knots = [
-            self.posteriors[study].study.basis.knots if self.ready[study] else nowhere
+            self.posteriors[study].study.knots if self.ready[study] else nowhere
             for study in data.study_of_stratum
         ]
         stratum = np.repeat(np.arange(len(knots), dtype=np.int32), list(map(len, knots)))

@@ -14,7 +14,7 @@ from icpolars.models.fitting.tables import join_notes, note_terms
 
 _LEAST_ESS, _MOST_R_HAT = 400, 1.01
 _MOST_PRIOR_SHARE = 0.1
-_MOST_SHIFT = 0.75  # In standard deviations.
+_MOST_SHIFT = 0.5  # In standard deviations.
 _LONGER = (
     "Raise `draws` (now {draws:,}) and `warmup` (now {warmup:,}). If that is not enough, use fewer `knots` "
     "or terms."
@@ -23,13 +23,17 @@ _PRIOR_PULLS = (
     "The normal prior pulls hard on {}: the unit is tiny, or the data say little. Rescale the covariate, or "
     "set `prior_variance`."
 )
+_NEUTRAL_PULLS = (
+    "The prior shifts {} by over half a standard deviation: the data set little limit to the ratio, as when "
+    "a level has no events. The estimate, and the limit further from a ratio of 1, rest on the prior."
+)
 _RATIO_PULLS = (
-    "The gamma prior on the hazard ratio shifts {} by most of a standard deviation or more: the ratio is far "
-    "from 1, or the data say little. Use prior_ratio=(0.01, 0.01), or another prior that allows such a ratio."
+    "The gamma prior on the hazard ratio shifts {} by over half a standard deviation: the ratio is far "
+    "from 1, or the data say little. Use prior='neutral', with no `prior_ratio`."
 )
 _BASELINE_PULLS = (
-    "Events are few, so the baseline's prior shifts {} by most of a standard deviation or more. Use "
-    "prior_eta=(0.01, 1e-6), or another prior that suits a low hazard."
+    "Events are few, so the baseline's prior shifts {} by over half a standard deviation. Use "
+    "prior='neutral', with no `prior_eta`."
 )
 _THIN = (
     "The strata have few events each, and with a baseline for each that can bias the coefficients away from "
@@ -66,26 +70,32 @@ def baseline_level(posterior: Posterior) -> Floats:
 
 
 def _is_pulled(posterior: Posterior) -> Bools:
-    """For each term, whether a normal prior gives much of its precision, or shifts it noticeably."""
-    prior, draws = posterior.study.prior, posterior.working
+    """For each term, whether `prior_variance` gives much of its precision, or shifts it noticeably."""
+    terms, draws = posterior.study.terms, posterior.working
     mean, spread = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
-    return ~prior.binary & (
-        prior.precision * spread * np.maximum(spread, np.abs(mean) / 2) > _MOST_PRIOR_SHARE
-    )
+    share = terms.precision * spread * np.maximum(spread, np.abs(mean) / 2)
+    return ~terms.gamma & ~terms.neutral & (share > _MOST_PRIOR_SHARE)
+
+
+def _shifts(posterior: Posterior, slope: Floats) -> Floats:
+    """The standard deviations by which this slope of the log prior moves each term, to first order."""
+    terms, draws = posterior.study.terms, posterior.working - posterior.working.mean(axis=(0, 1))
+    # A neutral prior mixes its terms, and the note must name the formula's own.
+    named = np.where(terms.neutral, draws @ terms.shear.T, draws)
+    return (named * (draws @ slope)[..., None]).mean(axis=(0, 1)) / named.std(axis=(0, 1))
+
+
+def neutral_pull(posterior: Posterior) -> Floats:
+    """For each term, about how many standard deviations the neutral priors on the coefficients move it."""
+    terms = posterior.study.terms
+    return _shifts(posterior, -terms.precision * terms.neutral * posterior.working.mean(axis=(0, 1)))
 
 
 def ratio_pull(posterior: Posterior) -> Floats:
-    """For each binary term, about how many standard deviations the gamma priors move it; else 0.
-
-    The shift is the posterior covariance times the mean slope of the log prior, `shape - rate * ratio`.
-    """
+    """For each binary term, about how many standard deviations the gamma priors move it; else 0."""
     prior = posterior.study.prior
-    draws, pull = posterior.working[:, :, prior.binary], np.zeros(len(prior.binary))
-    slope = prior.ratio_shape - prior.ratio_rate * np.exp(draws).mean(axis=(0, 1))
-    draws = draws - draws.mean(axis=(0, 1))
-    along = (draws * slope).sum(axis=2, keepdims=True)
-    pull[prior.binary] = (draws * along).mean(axis=(0, 1)) / draws.std(axis=(0, 1))
-    return pull
+    slope = prior.ratio_shape - prior.ratio_rate * np.exp(posterior.working).mean(axis=(0, 1))
+    return _shifts(posterior, np.where(prior.binary, slope, 0.0)) * prior.binary
 
 
 def baseline_pull(posterior: Posterior) -> Floats:
@@ -96,28 +106,28 @@ def baseline_pull(posterior: Posterior) -> Floats:
     prior, total = posterior.study.prior, posterior.weights.sum(axis=3)
     shapes = prior.weight_shape * prior.splines
     in_stratum = shapes - (prior.eta_shape + shapes) * total / (prior.eta_rate + total)
-    events = posterior.study.strata * in_stratum.mean()
-    draws = posterior.working - posterior.working.mean(axis=(0, 1))
-    at_means = (draws * posterior.study.means).sum(axis=2, keepdims=True)
-    return -events * (draws * at_means).mean(axis=(0, 1)) / draws.std(axis=(0, 1))
+    return _shifts(posterior, -posterior.study.strata * in_stratum.mean() * posterior.study.means)
 
 
 def model_notes(data: ModelData, posteriors: dict[int, Posterior], settings: Settings) -> pl.Series:
-    """For each study, where a default does not suit it. A prior that the user chose is meant to pull."""
+    """For each study, where the knots or priors do not suit it. The user's own prior is meant to pull."""
     crowded, thin = np.zeros((2, len(data.studies)), np.bool_)
-    pulled, shrunk, shifted = np.zeros((3, len(data.studies), data.design.width), np.bool_)
+    held, pulled, shrunk, shifted = np.zeros((4, len(data.studies), data.design.width), np.bool_)
+    priors = settings.priors
     for number, posterior in posteriors.items():
         crowded[number], slots = posterior.study.crowded, posterior.study.slots
         thin[number] = data.thin_strata[number] is not None
-        if settings.prior_variance >= PRIOR_VARIANCE:
+        held[number, slots] = np.abs(neutral_pull(posterior)) > _MOST_SHIFT
+        if priors.variance is not None and priors.variance >= PRIOR_VARIANCE:
             pulled[number, slots] = _is_pulled(posterior)
-        if tuple(settings.prior_ratio) == PRIOR_RATIO:
+        if priors.ratio == PRIOR_RATIO:
             shrunk[number, slots] = np.abs(ratio_pull(posterior)) > _MOST_SHIFT
-        if tuple(settings.prior_eta) == PRIOR_ETA:
+        if priors.eta == PRIOR_ETA:
             shifted[number, slots] = np.abs(baseline_pull(posterior)) > _MOST_SHIFT
     return join_notes(
         notes_where(len(crowded), {_CROWDED: crowded}),
         notes_where(len(thin), {_THIN: thin}),
+        note_terms(data.design.terms, held, _NEUTRAL_PULLS),
         note_terms(data.design.terms, pulled, _PRIOR_PULLS),
         note_terms(data.design.terms, shrunk, _RATIO_PULLS),
         note_terms(data.design.terms, shifted, _BASELINE_PULLS),

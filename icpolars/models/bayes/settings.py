@@ -11,11 +11,13 @@ import polars as pl
 
 from icpolars.core.arguments import Kind, Numbers, whole_from
 from icpolars.core.errors import InputError
+from icpolars.core.unstated import UnstatedNumber, UnstatedNumbers, is_stated
 from icpolars.kernels.types import Floats
 
-PRIOR_VARIANCE = 100.0
-PRIOR_RATIO = (1.0, 1.0)
-PRIOR_ETA = (1.0, 1.0)
+# The priors of Pan, Cai and Wang (2020).
+PRIOR_VARIANCE = UnstatedNumber(100.0)
+PRIOR_RATIO = UnstatedNumbers((1.0, 1.0))
+PRIOR_ETA = UnstatedNumbers((1.0, 1.0))
 _MOST_KNOTS = 200
 _MOST_ITERATIONS = 10**9
 
@@ -47,15 +49,33 @@ Spacing = Literal["equal", "quantile"]
 
 
 @dataclass(frozen=True)
+class Priors:
+    """The settings of the paper's three priors. One that is None gives way to the neutral prior."""
+
+    variance: float | None
+    ratio: tuple[float, ...] | None
+    eta: tuple[float, ...] | None
+
+    @classmethod
+    def of(
+        cls, prior: str, variance: float | None, ratio: Sequence[float] | None, eta: Sequence[float] | None
+    ) -> Priors:
+        def chosen(given: Any, papers: Any) -> Any:
+            if not is_stated(given):
+                return papers if prior == "paper" else None
+            return tuple(map(float, given)) if np.ndim(given) else float(given)
+
+        return cls(chosen(variance, PRIOR_VARIANCE), chosen(ratio, PRIOR_RATIO), chosen(eta, PRIOR_ETA))
+
+
+@dataclass(frozen=True)
 class Settings:
     """`bayes_cox`'s arguments of these names. `knots` is a number, or an array of places."""
 
     degree: int
     knots: int | Floats
     spacing: Spacing
-    prior_variance: float
-    prior_ratio: Sequence[float]
-    prior_eta: Sequence[float]
+    priors: Priors
     chains: int
     draws: int
     warmup: int
@@ -79,5 +99,11 @@ class Settings:
         return self.warmup + self.thin * self.draws
 
     @property
+    def halves_first_piece(self) -> bool:
+        """A hazard changes fastest at the start, where no visit shows it and one piece would be too sure."""
+        return self.priors.eta is None and isinstance(self.knots, int)
+
+    @property
     def most_splines(self) -> int:
-        return self.degree + (self.knots - 2 if isinstance(self.knots, int) else len(self.knots))
+        inner = self.knots - 2 if isinstance(self.knots, int) else len(self.knots)
+        return self.degree + inner + self.halves_first_piece

@@ -12,13 +12,15 @@ from icpolars.kernels.bayes.posterior import Prior, Sample
 from icpolars.kernels.intervals.ends import ROUNDING
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 from icpolars.models.bayes.basis import Basis
-from icpolars.models.bayes.settings import Settings
+from icpolars.models.bayes.settings import PRIOR_RATIO, Settings
 from icpolars.models.bayes.terms import Terms, absorbed_terms
 from icpolars.models.design.formula import Coding
 from icpolars.models.design.model_data import ModelData, merge_runs
 
 SHORTEST_TIME = 1e-150  # As a share of the last knot.
 _CROWDED_SHARE, _CROWDED_EVENTS = 0.9, 20
+_NEUTRAL_EVENTS = 0.05  # What the neutral prior on a baseline's level is worth.
+_NEUTRAL_SHAPE = 0.5  # Jeffreys's, for the splines' shares of that level.
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,7 @@ class Study:
         number: Its place among the studies.
         slots: The columns of the design that it uses.
         strata: How many it has.
+        knots: Those that were asked for. The basis may have one more.
         means: The mean of each shifted term: over the events if it is centred, and else over the subjects.
         typical_time: The median right end of its events.
         crowded: Whether knots that the user did not place leave nearly every event in the first piece.
@@ -80,6 +83,7 @@ class Study:
     number: int
     slots: Longs
     strata: int
+    knots: Floats
     basis: Basis
     terms: Terms
     prior: Prior
@@ -95,13 +99,15 @@ def set_up(
     spells, coding = spells.part(first, end, slots), data.design.codings[data.design.coding_of_study[number]]
     assert isinstance(coding, Coding)
     absorbs = absorbed_terms(coding)[np.ix_(slots, slots)]
-    terms = Terms.of(spells.x, spells.weight, spells.stratum, absorbs, settings.prior_variance)
+    terms = Terms.of(spells.x, spells.weight, spells.stratum, absorbs, settings.priors)
     covariates = terms.apply(spells.x, spells.stratum)
     if end - first == 1:
         # The conjugate step needs exact zeros and ones.
-        covariates[:, terms.binary] = covariates[:, terms.binary].round()
+        covariates[:, terms.gamma] = covariates[:, terms.gamma].round()
 
-    basis, seen = Basis(_place_knots(spells, settings), settings.degree), np.isfinite(spells.right)
+    knots, seen = _place_knots(spells, settings), np.isfinite(spells.right)
+    halved = settings.halves_first_piece and len(knots) > 2
+    basis = Basis(np.insert(knots, 1, knots[0] / 2 + knots[1] / 2) if halved else knots, settings.degree)
     before = basis.bands(spells.entry, spells.left, spells.left > spells.entry)
     within = basis.bands(spells.left, spells.right, seen)
     for bands in (before, within):
@@ -110,18 +116,31 @@ def set_up(
         np.ascontiguousarray(covariates.T), spells.weight, spells.left == spells.right, before, within
     )
 
-    ratio_shape, ratio_rate, eta_shape, eta_rate = map(float, [*settings.prior_ratio, *settings.prior_eta])
-    precision = (settings.prior_variance**-0.5 / terms.scale) ** 2
-    share = 1 / (end - first)  # The strata divide the baseline's prior, or its pull would grow with them.
-    prior = Prior(
-        terms.binary, precision, ratio_shape, ratio_rate, share * eta_shape, eta_rate, share, len(basis)
-    )
+    ratio_shape, ratio_rate = settings.priors.ratio or PRIOR_RATIO
+    on_baseline = _baseline_prior(spells, basis, settings.priors.eta)
+    prior = Prior(terms.gamma, terms.precision, ratio_shape, ratio_rate, *on_baseline, len(basis))
     typical_time, most_events_by = spells.event_quantiles(np.array([0.5, _CROWDED_SHARE]))
-    crowded = isinstance(settings.knots, int) and settings.spacing == "equal" and len(basis.knots) > 4
-    crowded = crowded and most_events_by < basis.knots[1] and spells.weight[seen].sum() >= _CROWDED_EVENTS
-    counted = spells.weight[:, None] * (seen[:, None] | (terms.binary & (end - first == 1)))
+    crowded = isinstance(settings.knots, int) and settings.spacing == "equal" and len(knots) > 4
+    crowded = crowded and most_events_by < knots[1] and spells.weight[seen].sum() >= _CROWDED_EVENTS
+    counted = spells.weight[:, None] * (seen[:, None] | (terms.centre == 0).all(axis=0) & (end - first == 1))
     means = (counted * covariates).sum(axis=0) / counted.sum(axis=0)
-    return Study(number, slots, end - first, basis, terms, prior, means, typical_time, bool(crowded)), sample
+    study = Study(number, slots, end - first, knots, basis, terms, prior, means, typical_time, bool(crowded))
+    return study, sample
+
+
+def _baseline_prior(
+    spells: Spells, basis: Basis, eta: tuple[float, ...] | None
+) -> tuple[float, float, float]:
+    """The shape and rate of each stratum's eta, and the shape of its spline weights."""
+    if eta is not None:
+        share = 1 / (int(spells.stratum[-1]) + 1)  # Or the prior's pull would grow with the strata.
+        return share * eta[0], eta[1], share
+    # This one is nearly flat in the log of the level, from far below the lowest stratum's crude hazard.
+    seen, span = np.isfinite(spells.right), basis.knots[-1] - basis.knots[0]
+    at_risk = (np.where(seen, spells.left / 2 + spells.right / 2, spells.left) - spells.entry) / span
+    events, exposure = (np.bincount(spells.stratum, spells.weight * values) for values in (seen, at_risk))
+    lowest = float(((events + 0.5) / exposure).min())
+    return _NEUTRAL_EVENTS, _NEUTRAL_EVENTS * lowest / (_NEUTRAL_SHAPE * len(basis)), _NEUTRAL_SHAPE
 
 
 def _place_knots(spells: Spells, settings: Settings) -> Floats:

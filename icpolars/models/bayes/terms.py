@@ -7,26 +7,31 @@ from dataclasses import dataclass
 import numpy as np
 
 from icpolars.kernels.types import Bools, Floats, Ints
+from icpolars.models.bayes.settings import Priors
 from icpolars.models.design.formula import Coding
 
 _TOLERANCE = 1e-9
+_NEUTRAL_SPREAD = 1.5  # Of a log hazard ratio, for one standard deviation of a term: 3 between two arms.
 
 
 @dataclass(frozen=True)
 class Terms:
-    """A study's terms as `(x - low) / scale @ shear - centre[stratum]`, each within -1 and 1.
+    """A study's terms as `(x - low) / scale @ shear - centre[stratum]`, each of about unit size.
 
-    So the sampler's coefficients b stand for `shear @ b / scale`.
+    So the sampler's coefficients b stand for `shear @ b / scale`. Their priors are independent: `gamma` marks
+    those whose hazard ratio has the gamma prior, and the rest are normal, with this `precision`.
     """
 
-    binary: Bools
+    gamma: Bools
+    neutral: Bools
+    precision: Floats
     low: Floats
     scale: Floats
     shear: Floats
     centre: Floats
 
     @classmethod
-    def of(cls, x: Floats, weight: Floats, stratum: Ints, absorbs: Bools, prior_variance: float) -> Terms:
+    def of(cls, x: Floats, weight: Floats, stratum: Ints, absorbs: Bools, priors: Priors) -> Terms:
         """`x` has a row for each row of data. `absorbs` comes from `absorbed_terms`."""
         low = x.min(axis=0)
         binary = np.all(np.minimum(x - low, np.abs(x - low - 1)) <= _TOLERANCE, axis=0)
@@ -42,16 +47,37 @@ class Terms:
             slopes = np.linalg.lstsq(products[:, :-1], products[:, -1])[0]
             for matrix in (z, centre, shear):
                 matrix[:, term] -= (matrix[:, others] * slopes).sum(axis=1)
-        # The second bound keeps the prior's precision at most 1, however small the covariate's unit.
-        scale = np.where(binary, 1.0, np.maximum(np.abs(z).max(axis=0) * span, prior_variance**-0.5))
-        stretch = scale / span
+        neutral = np.where(binary, priors.ratio is None, priors.variance is None)
+        scale, precision = span.copy(), np.full(len(low), _NEUTRAL_SPREAD**-2)
+        if priors.variance is not None:
+            # The second bound keeps the prior's precision at most 1, however small the covariate's unit.
+            least = priors.variance**-0.5
+            scale[~binary] = np.maximum(np.abs(z).max(axis=0) * span, least)[~binary]
+            precision[~binary] = (least / scale[~binary]) ** 2
         # The paper leaves binary terms at 0 and 1. With strata, centred ones feel less of its prior.
-        if len(starts) == 1:
+        if len(starts) == 1 and (priors.ratio or priors.eta):
             centre[:, binary] = 0.0
-        return cls(binary, low, scale, shear * stretch[:, None] / stretch, centre / stretch)
+        if neutral.any():
+            whitening = _whitening(z[:, neutral], _levels_alike(z[:, binary], weight))
+            for matrix in (centre, shear):
+                matrix[:, neutral] = matrix[:, neutral] @ whitening
+        stretch = scale / span
+        shear = shear * stretch[:, None] / stretch
+        return cls(binary & ~neutral, neutral, precision, low, scale, shear, centre / stretch)
 
     def apply(self, x: Floats, stratum: Ints) -> Floats:
         return np.einsum("ri,ij->rj", (x - self.low) / self.scale, self.shear) - self.centre[stratum]
+
+
+def _whitening(z: Floats, weight: Floats) -> Floats:
+    """The matrix that leaves the columns uncorrelated, with variance 1. Any coding gives them, rotated."""
+    shares = weight / weight.sum()
+    return np.linalg.inv(np.linalg.qr(np.sqrt(shares)[:, None] * (z - shares @ z), mode="r"))
+
+
+def _levels_alike(binary: Floats, weight: Floats) -> Floats:
+    """Weights times leverages, under which a rare level counts as much as a common one."""
+    return weight * (1 + ((binary @ _whitening(binary, weight)) ** 2).sum(axis=1))
 
 
 def absorbed_terms(coding: Coding) -> Bools:

@@ -38,7 +38,7 @@ def test_a_panel_for_each_study_and_term(bcos):
     fit = bcos.rename({"treatment": "curve"}).ic.bayes_cox(over="curve", knots=3, draws=2_000)
     panels = fit.plot.posterior(["spline[2]", "spline[1]"]).data["panel"].unique(maintain_order=True)
     assert panels.to_list() == [f"{arm}, spline[{place}]" for arm in ("Rad", "RadChem") for place in (1, 2)]
-    assert fit.plot.trace().to_dict()["title"]["subtitle"].endswith("one in 4")
+    assert fit.plot.trace().to_dict()["title"]["subtitle"].endswith("one in 6")
 
 
 def test_what_cannot_be_drawn(fit):

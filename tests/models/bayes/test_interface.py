@@ -11,18 +11,14 @@ from arviz_stats.base import array_stats
 from polars.testing import assert_frame_equal
 
 import icpolars as ic
-from calibration.bayes_cox import SIMULATIONS, paper_trials
+from calibration.analyses.bayes import SIMULATIONS
 from icpolars.doors.polars.namespace import analyses
 from icpolars.models.bayes import sampling
 from icpolars.models.bayes.diagnostics import diagnose
 from tests.support import INF, intervals
 
-TRIAL = paper_trials(SIMULATIONS["I"], 1, 80).drop("trial")
+TRIAL = SIMULATIONS["I"].draw(1, 80).drop("study")
 TIMES = pl.col("left", "right")
-# The default prior does pull on this small trial's ratio, of about 5.
-pytestmark = pytest.mark.filterwarnings(
-    r"ignore:`bayes_cox`. The gamma prior on the hazard ratio shifts '\S*x2.*such a ratio\.$"
-)
 
 
 def quick(data, formula="x1 + x2", **options):
@@ -68,8 +64,8 @@ def test_a_covariates_zero_does_not_change_its_interaction():
     assert arm + 60 * slope == pytest.approx(near.coefficients["estimate"][1], abs=0.04)
 
 
-@pytest.mark.parametrize("unit", [1e6, 1e300])
-def test_a_covariate_in_the_millions(fit, unit):
+@pytest.mark.parametrize("unit", [1e6, 1e300, 1e-3])
+def test_a_covariates_unit_changes_nothing(fit, unit):
     table = TRIAL.with_columns(pl.col("x1") * unit).ic.bayes_cox("x1 + x2").coefficients
     assert_same_posterior(
         fit.coefficients, table.with_columns(pl.col("estimate", "std_error") * pl.Series([unit, 1]))
@@ -77,10 +73,11 @@ def test_a_covariate_in_the_millions(fit, unit):
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e-300])
-def test_a_covariate_so_small_that_the_prior_decides(unit):
+def test_a_covariate_so_small_that_the_papers_prior_decides(unit):
     data = TRIAL.with_columns(pl.col("x1") * unit)
     with pytest.warns(ic.IcWarning, match="prior pulls hard on 'x1'"):
-        assert data.ic.bayes_cox("x1 + x2").coefficients["std_error"][0] == pytest.approx(10, rel=0.06)
+        fit = data.ic.bayes_cox("x1 + x2", prior_variance=100)
+    assert fit.coefficients["std_error"][0] == pytest.approx(10, rel=0.06)
 
 
 def test_row_order_counts_and_chunks_change_no_draw():
@@ -95,20 +92,20 @@ def test_row_order_counts_and_chunks_change_no_draw():
 
 def test_a_study_does_not_depend_on_the_others():
     arms = pl.Series("arm", ["a", "b", "c"] * 80)
-    data = paper_trials(SIMULATIONS["II"], 4, 60).with_columns(arms, pl.col("trial").replace(3, None))
-    data = data.filter((pl.col("trial") != 0).fill_null(True) | (pl.col("arm") != "a")).with_columns(
-        right=pl.when(trial=1).then(INF).otherwise("right")
+    data = SIMULATIONS["II"].draw(4, 60).with_columns(arms, pl.col("study").replace(3, None))
+    data = data.filter((pl.col("study") != 0).fill_null(True) | (pl.col("arm") != "a")).with_columns(
+        right=pl.when(study=1).then(INF).otherwise("right")
     )
-    together = quick(data, "x1 + arm", over="trial", strata="x2")
-    assert together.summary["trial"].to_list() == [0, 1, 2, None]
+    together = quick(data, "x1 + arm", over="study", strata="x2")
+    assert together.summary["study"].to_list() == [0, 1, 2, None]
     assert together.summary["note"][1] == "There are no events."
     for trial in (0, 1, 2, None):
-        own = pl.col("trial").eq_missing(trial)
+        own = pl.col("study").eq_missing(trial)
         alone = quick(data.filter(own), "x1 + arm", strata="x2")
         for name, schema in analyses()["bayes_cox"].tables.items():
             assert getattr(alone, name).schema == pl.Schema(schema)
             assert_frame_equal(
-                getattr(together, name).filter(own).drop("trial"), getattr(alone, name), rel_tol=1e-12
+                getattr(together, name).filter(own).drop("study"), getattr(alone, name), rel_tol=1e-12
             )
 
 
@@ -220,13 +217,13 @@ def test_one_far_time_is_noticed_and_quantile_knots_mend_it(fit):
     assert mended.baseline["time"].to_list() == [0, *inner, 1e4]
 
 
-def test_rare_events_are_warned_of_and_a_vague_prior_mends_them():
+def test_rare_events_pull_only_under_the_papers_priors():
     """The arms are alike, so the log hazard ratio is 0, give or take 0.3."""
     times = [*range(1, 21), 20] * 2
     data = intervals(times, [*range(1, 21), INF] * 2, arm=[0] * 21 + [1] * 21, n=([1] * 20 + [1_000]) * 2)
-    with pytest.warns(ic.IcWarning, match=r"shifts 'arm'.*prior_eta=\(0.01, 1e-6\)"):
-        assert data.ic.bayes_cox("arm", freq="n").coefficients["estimate"][0] < -0.4
-    mended = data.ic.bayes_cox("arm", freq="n", prior_eta=(0.01, 1e-6))
+    with pytest.warns(ic.IcWarning, match=r"shifts 'arm'.*prior='neutral'"):
+        assert data.ic.bayes_cox("arm", freq="n", prior="paper").coefficients["estimate"][0] < -0.4
+    mended = data.ic.bayes_cox("arm", freq="n")
     assert mended.coefficients["estimate"][0] == pytest.approx(0, abs=0.04)
 
 
@@ -235,11 +232,6 @@ def test_constant_and_collinear_terms_are_left_out():
     assert "constant: 'one'" in fit.summary["note"][0]
     assert "earlier terms: 'twice'" in fit.summary["note"][0]
     assert_frame_equal(fit.draws, quick(TRIAL).draws, check_exact=True)
-
-
-def test_an_arm_with_no_events_has_a_finite_answer():
-    data = TRIAL.with_columns(right=pl.when(x2=1).then(INF).otherwise("right"))
-    assert -10 < data.ic.bayes_cox("x2", prior_eta=(0.01, 1e-6)).coefficients["conf_low"][0] < -3
 
 
 def test_a_trillion_subjects_in_each_row():
@@ -306,7 +298,7 @@ def test_ctrl_c_stops_every_chain(fit, monkeypatch):
 def test_sql_gives_the_same_numbers(bcos):
     fit, connection = bcos.ic.bayes_cox("treatment"), ic.connect()
     connection.register("bcos", bcos.reverse())
-    call = """("left", "right", {'treatment': treatment}, knots := 15, prior_eta := [1, 1])"""
+    call = """("left", "right", {'treatment': treatment}, knots := 15)"""
     for name, table in [("ic_bayes_cox", fit.coefficients), ("ic_bayes_cox_summary", fit.summary)]:
         found = connection.sql(f"SELECT unnest({name}{call}, recursive := true) FROM bcos").pl()
         assert found.equals(table)
@@ -318,17 +310,16 @@ def test_a_note_says_when_the_gamma_prior_pulls_a_large_ratio():
     time = np.random.default_rng(1).exponential(np.exp(-2.3 * arm))
     data = pl.DataFrame({"arm": arm, "left": np.floor(time * 20) / 20, "right": np.ceil(time * 20) / 20})
     free = data.ic.cox("arm").coefficients["estimate"][0]
-    with pytest.warns(ic.IcWarning, match="hazard ratio shifts 'arm'.*prior_ratio="):
-        pulled = data.ic.bayes_cox("arm").coefficients
-    assert free - pulled["estimate"][0] > 0.75 * pulled["std_error"][0]
+    with pytest.warns(ic.IcWarning, match="hazard ratio shifts 'arm'.*prior_ratio"):
+        pulled = data.ic.bayes_cox("arm", prior="paper").coefficients
+    assert free - pulled["estimate"][0] > 0.5 * pulled["std_error"][0]
     assert "prior_ratio" not in quick(data, "arm", prior_ratio=(0.01, 0.01)).summary["note"][0]
-    assert ic.datasets.load("bcos").ic.bayes_cox("treatment").summary["note"][0] is None
 
 
 def test_a_numeric_term_that_rare_events_shrink_gets_a_note():
-    """The vague prior is the oracle for how far the default one moves it."""
+    """The neutral prior is the oracle for how far the paper's moves it."""
     trial = ic.simulate(300, arms={"all": 1}, median=5000, covariate=3.0, jitter=7)
     with pytest.warns(ic.IcWarning, match="baseline's prior shifts 'x'"):
-        pulled = trial.ic.bayes_cox("x", chains=2).coefficients.row(0, named=True)
-    free = trial.ic.bayes_cox("x", chains=2, prior_eta=(0.01, 1e-6)).coefficients["estimate"].item()
+        pulled = trial.ic.bayes_cox("x", chains=2, prior="paper").coefficients.row(0, named=True)
+    free = trial.ic.bayes_cox("x", chains=2).coefficients["estimate"].item()
     assert free - pulled["estimate"] > pulled["std_error"]

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks.harness import Comparison, has_python_peer, in_new_process, print_comparisons, timed
-from calibration.doubly_cox import SCENARIOS, generate
+from calibration.analyses.doubly import SCENARIOS, generate
 
 _IMPUTATIONS, _GRID = 100, 64
 _TIMED_ITERATIONS = 2

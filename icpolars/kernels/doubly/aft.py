@@ -1,8 +1,8 @@
-"""The likelihood of a parametric duration whose start is uniform in its window.
+"""The likelihood of a parametric duration whose start has a log-linear density in its window.
 
 A row's probability is the mean, over the duration, of the share of the window from which that duration
-reaches the second interval. The share is a trapezoid: its top is an ordinary interval, and its two ramps
-are integrated over log time.
+reaches the second interval. For a uniform start the share is a trapezoid: its top is an ordinary interval,
+and its two ramps are integrated over log time. A row's tilt is the rise in log-density across its window.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from icpolars.kernels.types import Bools, Floats
 Law = tuple[float, float, int, Shape]
 
 _MOST_PANELS = 400
+_PANEL_TILT = 4.0  # The most that the start's log-density changes in one panel.
 _NEGLIGIBLE = 30.0  # A fall in log-density past which a ramp adds nothing.
 
 
@@ -59,8 +60,28 @@ def _mix(law: Law, terms: Terms, size: float, log_size: float, sums: Floats) -> 
 
 
 @kernel
-def _add_ramp(law: Law, low: float, high: float, foot: float, window: float, sums: Floats) -> None:
-    """Add the durations from `low` to `high`, for which the share is their distance from `foot`."""
+def _mean_density(tilt: float, begin: float, length: float) -> float:
+    """The start's mean density over a part of a window that runs from 0 to 1."""
+    if tilt == 0.0:
+        return 1.0
+    rise = tilt * length
+    return math.exp(tilt * begin) * (math.expm1(rise) / rise if rise else 1.0) * tilt / math.expm1(tilt)
+
+
+@kernel
+def _share(ends: Floats, tilt: float, duration: float, foot: float) -> float:
+    """The chance of the starts from which `duration` reaches the second interval; for a time, the density."""
+    window, span = ends[1] - ends[0], ends[3] - ends[2]
+    length = min(abs(duration - foot), span) / window
+    density = _mean_density(tilt, max(ends[2] - ends[0] - duration, 0.0) / window, length)
+    return float(density * (length if span else 1.0 / window))
+
+
+@kernel
+def _add_ramp(
+    law: Law, ends: Floats, tilt: float, low: float, high: float, foot: float, sums: Floats
+) -> None:
+    """Add the durations from `low` to `high`, over which the share is smooth. It is 0 at `foot`."""
     if not high > max(low, 0.0):
         return
     location, scale, family, _ = law
@@ -77,9 +98,11 @@ def _add_ramp(law: Law, low: float, high: float, foot: float, window: float, sum
             reach = min(reach, max(2.0, 0.5 * (top - at)), length)
             if family == GAMMA:
                 reach = min(reach, max(1.5, 0.5 * (location - at)))
+            if tilt:
+                reach = min(reach, math.log1p(_PANEL_TILT * (ends[1] - ends[0]) / abs(tilt) / math.exp(at)))
             for node in range(len(NODES)):
                 time = at + sign * 0.5 * reach * (1.0 + NODES[node])
-                size = 0.5 * reach * WEIGHTS[node] / scale * (abs(math.exp(time) - foot) / window)
+                size = 0.5 * reach * WEIGHTS[node] / scale * _share(ends, tilt, math.exp(time), foot)
                 _mix(law, _terms(law, time, time, zero), size, zero, sums)
             if reach == length:
                 break
@@ -88,7 +111,7 @@ def _add_ramp(law: Law, low: float, high: float, foot: float, window: float, sum
 
 
 @kernel
-def _add_row(law: Law, ends: Floats, sums: Floats) -> None:
+def _add_row(law: Law, ends: Floats, tilt: float, sums: Floats) -> None:
     """The probability of one row's second interval; for an exact time, its density."""
     opens, closes, left, right = ends[0], min(ends[1], ends[3]), ends[2], ends[3]
     window, usable, span = ends[1] - opens, closes - opens, right - left
@@ -101,10 +124,13 @@ def _add_row(law: Law, ends: Floats, sums: Floats) -> None:
     else:
         low, high = min(left - opens, right - closes), max(left - opens, right - closes)
         gap, log_share = abs(span - usable), math.log(min(span, usable) / window)
-        _add_ramp(law, left - closes, low, left - closes, window, sums)
+        _add_ramp(law, ends, tilt, left - closes, low, left - closes, sums)
         if right < math.inf:
-            _add_ramp(law, high, right - opens, right - opens, window, sums)
-    if low <= 0.0 and high == math.inf:
+            _add_ramp(law, ends, tilt, high, right - opens, right - opens, sums)
+        log_share += math.log(_mean_density(tilt, 0.0, usable / window))
+    if tilt and span < usable:  # The top slopes too.
+        _add_ramp(law, ends, tilt, low, high, math.inf, sums)
+    elif low <= 0.0 and high == math.inf:
         _mix(law, (log_share, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 1.0, 0.0, sums)
     elif high > 0.0 and (gap > 0.0 or window == 0.0):
         log_low, log_high = math.log(low) if low > 0.0 else -math.inf, math.log(high)
@@ -126,6 +152,7 @@ def doubly_aft_chunks(
     x: Floats2D,
     weight: Floats,
     ends: Floats2D,
+    tilt: Floats,
     family: int,
 ) -> None:
     """Sum over each chunk of rows. Its `theta` is beta, then the intercept and the log scale."""
@@ -144,7 +171,7 @@ def doubly_aft_chunks(
                 location += own[column] * x[row, column]
             for place in range(len(sums)):
                 sums[place] = 0.0 if place else -math.inf
-            _add_row((location, scale, family, shape), ends[row], sums)
+            _add_row((location, scale, family, shape), ends[row], tilt[row], sums)
             count, m, s = weight[row], sums[2] / sums[1], sums[3] / sums[1]
             mm, ms = (sums[4] / sums[1] - m * m) / scale**2, (sums[5] / sums[1] - m * s) / scale
             loglik[chunk] += count * (sums[0] + math.log(sums[1]))

@@ -18,7 +18,14 @@ from icpolars.core.rows import check_rows
 from icpolars.kernels.types import Floats, Ints, Longs
 from icpolars.models.design.formula import Covariates
 from icpolars.models.design.model_data import ModelData, check_variables, prepare
-from icpolars.models.doubly.ends import NOBODY_STARTED, Among, DoublyOptions, read_four_ends, trimmed
+from icpolars.models.doubly.ends import (
+    NOBODY_STARTED,
+    Among,
+    DoublyOptions,
+    longest_durations,
+    read_four_ends,
+    trimmed,
+)
 from icpolars.models.fitting.tables import SUMMARY
 
 DOUBLY_SUMMARY = {**SUMMARY, "n_never_started": pl.Int64}
@@ -58,6 +65,12 @@ class DoublyData:
         shares = self.weight / np.maximum(count, 1)[self.study]
         width = np.where(self.ends[:, 1] < np.inf, ends[:, 1] - ends[:, 0], 0.0)
         return np.bincount(self.study, shares * width, len(count)).astype(np.float64)
+
+    @property
+    def longest(self) -> Floats:
+        """For each study, the mean of the longest duration that each subject's finite ends speak of."""
+        data = self.durations
+        return data.total(longest_durations(self.ends[self.row]) / data.subjects[data.studies.of_row])
 
     @property
     def notes(self) -> pl.Series:

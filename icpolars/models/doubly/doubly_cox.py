@@ -23,10 +23,11 @@ from icpolars.models.doubly.data import DOUBLY_SUMMARY, DoublyData, prepare_doub
 from icpolars.models.doubly.doubly_fit import DoublyFit
 from icpolars.models.doubly.ends import ENDS, DoublyOptions, trimmed
 from icpolars.models.doubly.sieve import Sieve, sieve_problem
-from icpolars.models.doubly.start_distribution import fit_starts, no_starts
+from icpolars.models.doubly.start_distribution import fit_starts, no_starts, weibull_starts
 from icpolars.models.doubly.variance import check_information, refuse_singular, with_covariance
+from icpolars.models.doubly.weibull_start import WeibullStart, allow_for_start
 from icpolars.models.fitting.bootstrap import RESAMPLES
-from icpolars.models.fitting.estimate import estimate
+from icpolars.models.fitting.estimate import Estimates, Problem, estimate
 from icpolars.models.fitting.tables import COEFFICIENTS, FIT_TABLES, at_terms
 from icpolars.models.fitting.term_tests import departures
 from icpolars.models.results.predict import Predictor
@@ -55,6 +56,7 @@ def doubly_cox(
     start_left: Column = "start_left",
     start_right: Column = "start_right",
     start_formula: Formula | None = None,
+    start_dist: Literal["auto", "weibull", "npmle"] = "auto",
     method: Literal["stochastic_em", "midpoint", "reduced"] = "stochastic_em",
     over: Columns | None = None,
     se: Literal["auto", "bootstrap"] = "auto",
@@ -70,18 +72,20 @@ def doubly_cox(
     """Cox's model for the duration between two interval-censored events (Dejardin and Lesaffre, 2013).
 
     All four ends are on one clock, and the start and the duration are taken to be independent given the
-    covariates. A positive coefficient means shorter durations. Subjects who never started inform only the
-    start's distribution. With both times exact, this is the partial likelihood with Breslow's ties.
+    covariates. A positive coefficient means shorter durations. Subjects who never started are counted, and
+    have no duration. With both times exact, this is the partial likelihood with Breslow's ties.
 
-    Hazard ratios bear wide windows for the start, but predicted durations do not: they rest on where in its
-    window each start lies, which shared visits do not show. With windows as wide as the median duration, that
-    median can be short by half or more, and its limits miss. `predict` gives a `note` from half that width.
+    Shared visits do not show where in its window a start lies, so that comes from a model of the start.
+    Predicted durations rest on it, and `predict` gives a `note` if the windows average over half the median.
 
     Args:
         formula: A right-hand side such as `"arm * age"`, or a list of columns.
         start_left: The last time at which the first event had not happened. Null: 0.
         start_right: The first time at which it had. Null, NaN or inf: the subject never started.
-        start_formula: Covariates for a Cox model of the start. By default the start has its NPMLE.
+        start_formula: The covariates that may affect the start. A Weibull start has `formula`'s by default.
+        start_dist: `"weibull"`, a regression among those who started, whose uncertainty the limits include;
+            or `"npmle"`, the paper's: everyone's NPMLE, or with `start_formula` a Cox model, taken as known.
+            `"auto"` is `"npmle"` if `start_formula` is given, and otherwise `"weibull"`.
         method: `"stochastic_em"`; or, for comparison, `"midpoint"`, which puts both events in the middle of
             their intervals, or `"reduced"`, which is `cox` on the widest interval of each duration.
         se: `"auto"`, Louis's formula (for a comparator, its own standard errors), or `"bootstrap"`.
@@ -108,6 +112,7 @@ def doubly_cox(
     unused = {
         "resamples": resamples is not None and se != "bootstrap",
         "start_formula": start_formula is not None and not by_em,
+        "start_dist": start_dist != "auto" and not by_em,
         "imputations": imputations != _DEFAULTS.imputations and not by_em,
         "tol": tol != _DEFAULTS.tol and not by_em,
         "max_iter": max_iter != _DEFAULTS.max_iter and not by_em,
@@ -118,13 +123,27 @@ def doubly_cox(
         raise InputError(f"`{name}` has no use with method={method!r} and se={se!r}. Leave it out.")
     start = start_left, start_right
     doubly = prepare_doubly(frame, formula, start, options, over, start_formula=start_formula)
-    chains, data = _fit(doubly, method, pieces, settings), doubly.durations
+    by_weibull = by_em and (start_dist == "weibull" or (start_dist == "auto" and start_formula is None))
+    weibull, data = WeibullStart.of(doubly) if by_weibull else None, doubly.durations
+    first, chains = _fit(doubly, method, weibull, pieces, settings)
     estimates, standard = chains.estimates, chains.estimates.problem.standard
 
     def refit(again: DoublyData) -> Floats:
-        own = _fit(again, method, pieces, replace(settings, tol=max(tol, _RESAMPLE_TOL))).estimates
-        return own.in_own_units()[0][:, : data.design.width]
+        own = WeibullStart.of(again) if by_weibull else None
+        _, chains = _fit(again, method, own, pieces, replace(settings, tol=max(tol, _RESAMPLE_TOL)))
+        return chains.estimates.in_own_units()[0][:, : data.design.width]
 
+    def given(start: WeibullStart) -> Problem:
+        return sieve_problem(doubly, trimmed(doubly.ends[doubly.row]), weibull_starts(start, doubly), pieces)[
+            0
+        ]
+
+    start_notes = notes_where(len(data.studies), {})
+    if weibull is not None:
+        added, start_notes = allow_for_start(
+            replace(first, solved=estimates.solved), weibull, cast(Sieve, first.problem.likelihood).given
+        )
+        estimates = replace(estimates, covariance=estimates.covariance + added)
     if se == "bootstrap":
         covariance, notes = bootstrap(
             doubly, standard.z, estimates.converged, refit, resamples or RESAMPLES, seed
@@ -146,7 +165,7 @@ def doubly_cox(
 
     mc_error = np.where(estimates.known[:, : data.design.width], chains.mc_error / standard.scale, np.nan)
     mc_column = pl.Series("mc_error", at_terms(data.design.terms, mc_error), nan_to_null=True)
-    summary = doubly.summary(estimates.summary(notes))
+    summary = doubly.summary(estimates.summary(notes, start_notes))
     tables = estimates.tables(confidence)
     tables |= {
         "coefficients": tables["coefficients"].with_columns(mc_column),
@@ -154,6 +173,7 @@ def doubly_cox(
         "baseline": baseline,
         "trace": trace_table(chains),
     }
+    start_model = "start_dist='weibull'" if by_weibull else f"start_dist='npmle', {start_formula=}"
     return DoublyFit(
         data,
         tables,
@@ -162,25 +182,32 @@ def doubly_cox(
         confidence=confidence,
         predictor=curves,
         tests=(standard.kept, {"wald": departures(estimates)["wald"]}),
-        family=(f"doubly_cox({method=}, {start_formula=}, {pieces=})",),
-        remarks=("A positive coefficient means shorter durations.",),
+        family=(f"doubly_cox({method=}, {start_model}, {pieces=})",),
+        remarks=(
+            "A positive coefficient means shorter durations." + (f" {weibull.remark}" if weibull else ""),
+        ),
         windows=doubly.windows,
+        start=None if weibull is None else (weibull, given),
     )
 
 
-def _fit(doubly: DoublyData, method: str, pieces: int | None, settings: Settings) -> Chains:
+def _fit(
+    doubly: DoublyData, method: str, weibull: WeibullStart | None, pieces: int | None, settings: Settings
+) -> tuple[Estimates, Chains]:
+    """The maximum from which the chains set out, and where they end."""
     if method == "reduced":
         problem = replace(profile_problem(doubly.durations, is_odds=False), notes=doubly.notes)
-        return Chains(
-            estimate(problem), np.zeros(problem.start.shape), np.zeros(len(problem.start), np.int64), []
-        )
+        best, steps = estimate(problem), np.zeros(len(problem.start), np.int64)
+        return best, Chains(best, np.zeros(problem.start.shape), steps, [])
     ends = trimmed(doubly.ends[doubly.row])
     if method == "midpoint":
-        problem, sieve = sieve_problem(doubly, _at_midpoints(ends), no_starts(doubly), pieces)
+        ends, starts = _at_midpoints(ends), no_starts(doubly)
     else:
-        problem, sieve = sieve_problem(doubly, ends, fit_starts(doubly), pieces)
+        starts = fit_starts(doubly) if weibull is None else weibull_starts(weibull, doubly)
+    problem, sieve = sieve_problem(doubly, ends, starts, pieces)
     sampler = Sampler(sieve, settings)
-    return run_chains(sampler, refuse_singular(estimate(problem)))
+    first = refuse_singular(estimate(problem))
+    return first, run_chains(sampler, first)
 
 
 def _at_midpoints(ends: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,14 @@ import polars as pl
 from icpolars.core.errors import counted
 from icpolars.core.notes import notes_where
 from icpolars.kernels.types import Floats
+from icpolars.models.doubly.weibull_start import WeibullStart
+from icpolars.models.fitting.estimate import Problem, estimate
 from icpolars.models.fitting.tables import join_notes
 from icpolars.models.results.fit import Fit
 from icpolars.models.results.predict import Subjects
 from icpolars.models.results.printing import Part
 
+ProblemGiven = Callable[[WeibullStart], Problem]
 _WIDE = (
     "The start's windows average over half the median duration, so this rests on where in its window each "
     "start lies, which the data may not show. It can be far off, and its limits can miss."
@@ -33,15 +37,27 @@ class DoublyFit(Fit):
 
     trace: pl.DataFrame
 
-    # `windows` has each study's mean width of the start's windows, if wide ones are to give a note.
-    def __init__(self, *arguments: Any, windows: Floats | None = None, **options: Any) -> None:
+    # `windows` has each study's mean width of the start's windows. `start` has the start's Weibull model, if
+    # any, and the way to fit the duration under another.
+    def __init__(
+        self,
+        *arguments: Any,
+        windows: Floats,
+        start: tuple[WeibullStart, ProblemGiven] | None,
+        **options: Any,
+    ) -> None:
         super().__init__(*arguments, **options)
-        self._windows = windows
+        self._windows, self._start = windows, start
+
+    def _loglik_within(self, large: Fit) -> Floats:
+        """Under the larger fit's start. Otherwise a term's effect on the start would count in the test."""
+        if not (self._start and isinstance(large, DoublyFit) and large._start):
+            return super()._loglik_within(large)
+        refitted = estimate(self._start[1](large._start[0]))
+        return np.where(refitted.solved, refitted.maximum.loglik, np.nan)
 
     def _prediction_notes(self, subjects: Subjects, answers: dict[str, Floats]) -> pl.Series:
         notes = super()._prediction_notes(subjects, answers)
-        if self._windows is None:
-            return notes
         twice = 2 * self._windows[subjects.study]
         # NaN: no duration in the data is that long.
         lasting = self._predictor.survival(subjects, twice, self._confidence)["survival"] >= 0.5

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from icpolars.core.arrays import offsets_from
+from icpolars.core.arrays import offsets_from, part_of_each
 from icpolars.core.threads import run_tasks
 from icpolars.kernels.doubly.louis import louis_of_studies
 from icpolars.kernels.doubly.pieces import PSEUDO_EVENTS, lay_pieces
@@ -16,13 +16,16 @@ from icpolars.kernels.intervals.ends import ROUNDING
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 from icpolars.models.doubly.data import DoublyData
 from icpolars.models.doubly.ends import largest_in, longest_durations, merge_rows
-from icpolars.models.doubly.start_distribution import Starts
+from icpolars.models.doubly.start_distribution import Starts, cells_of
+from icpolars.models.doubly.weibull_start import WeibullStart
 from icpolars.models.fitting.estimate import Estimates, Problem
 from icpolars.models.fitting.likelihood import check_size
 from icpolars.models.fitting.standardise import standardise
 from icpolars.models.fitting.tables import diagonal
 
 _MOST_DEFAULT_PIECES = 24
+_SPREAD = 6
+_LEAST_PIECES = 4
 _ROW_COST = 100
 _RUNAWAY, _RUNAWAY_ERRORS = 0.5, 0.2
 
@@ -43,6 +46,7 @@ class Sieve:
         pieces: How many pieces it has.
         crude: Its log hazards if every event were at an end of its interval and no term mattered.
         unit: Its unit of time, a power of two near its longest duration.
+        start_terms: For each row, its terms in the start's Weibull model, if there is one.
     """
 
     ends: Floats
@@ -56,6 +60,7 @@ class Sieve:
     pieces: Longs
     crude: Floats
     unit: Floats
+    start_terms: Floats
 
     @property
     def studies(self) -> Studies:
@@ -67,6 +72,13 @@ class Sieve:
         """For each row, whether it leaves nothing to impute."""
         opens, closes, left, right = self.ends.T
         return (opens == closes) & ((left == right) | (right == np.inf))
+
+    def given(self, model: WeibullStart) -> Sieve:
+        """With other parameters in the start's Weibull model."""
+        study, (lower, upper, _, survival) = part_of_each(self.cell_offsets), self.cells.T
+        survival = np.where(model.used[study], model.survival(study, upper * self.unit[study]), survival)
+        power = np.exp(model.log_risk(part_of_each(self.offsets), self.start_terms))
+        return replace(self, cells=cells_of(study, lower, upper, survival), power=power)
 
     def total(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.offsets[:-1])
@@ -112,7 +124,8 @@ def sieve_problem(
     data = doubly.durations
     count, width, standard = len(data.studies), data.design.width, standardise(data, within_strata=False)
     ends = _from_known_starts(data.studies.of_row, np.where(ends[:, 1:2] < np.inf, ends, [0, 0, 0, np.inf]))
-    values = np.column_stack([ends, standard.z + 0.0, starts.power[doubly.row]])
+    start_terms = np.empty((len(ends), 0)) if starts.model is None else starts.model.x + 0.0
+    values = np.column_stack([ends, standard.z + 0.0, start_terms, starts.power[doubly.row]])
     study, values, weight = merge_rows(data.studies.of_row, values, data.weight)
     longest = largest_in(study, longest_durations(values), count)
     longest[longest <= 0] = 1.0
@@ -120,16 +133,18 @@ def sieve_problem(
     ends, cells = values[:, :4] / unit[study, None], starts.cells.copy()
     cells[:, :2] /= unit[starts.study, None]
 
+    smooth = np.zeros(count, np.bool_) if starts.model is None else starts.model.used
     if pieces is None:
         made = np.clip(np.ceil(2 * np.cbrt(data.events) - 1e-9), 1, _MOST_DEFAULT_PIECES).astype(np.int64)
+        made = np.where(smooth, np.minimum(made, _resolved(doubly)), made).astype(np.int64)
     else:
         made = np.full(count, pieces, np.int64)
     check_size(count, width + int(made.max()) + 1)
     knots, crude = np.zeros((count, made.max() + 2)), np.zeros((count, made.max() + 1))
-    lay_pieces(*_marks(study, ends, weight), longest / unit, made, knots, crude)
-    rows = ends, weight, np.ascontiguousarray(values[:, 4:-1]), values[:, -1].copy()
+    lay_pieces(*_marks(study, ends, weight, smooth), longest / unit, made, knots, crude)
+    rows = ends, weight, np.ascontiguousarray(values[:, 4 : 4 + width]), values[:, -1].copy()
     offsets, cell_offsets = (offsets_from(np.bincount(of, minlength=count)) for of in (study, starts.study))
-    sieve = Sieve(*rows, cells, knots, offsets, cell_offsets, made, crude, unit)
+    sieve = Sieve(*rows, cells, knots, offsets, cell_offsets, made, crude, unit, values[:, 4 + width : -1])
 
     start = np.column_stack([np.zeros((count, width)), crude])
     free = np.column_stack([standard.kept, np.arange(crude.shape[1]) < made[:, None]])
@@ -163,10 +178,23 @@ def _from_known_starts(study: Ints, ends: Floats) -> Floats:
     return ends
 
 
-def _marks(study: Ints, ends: Floats, weight: Floats) -> tuple[Longs, Floats]:
-    """Half of each row at either end of its interval, counted from the middle of its window."""
+@np.errstate(all="ignore")
+def _resolved(doubly: DoublyData) -> Floats:
+    """The most pieces that the start's windows let the data tell apart. More would only slow the chain."""
+    return np.fmax(np.ceil(2 * doubly.longest / doubly.windows), _LEAST_PIECES)
+
+
+def _marks(study: Ints, ends: Floats, weight: Floats, smooth: Bools) -> tuple[Longs, Floats]:
+    """Equal parts of each row, counted from the middle of its window.
+
+    They lie at the two ends of its interval. A smooth start blurs those, so with one they are spread over it.
+    """
     ended, middle = ends[:, 3] < np.inf, 0.5 * (ends[:, 0] + ends[:, 1])
-    times = np.concatenate([ends[:, 2] - middle, np.where(ended, ends[:, 3], ends[:, 2]) - middle])
-    marks = np.column_stack([np.maximum(times, 0.0), np.tile(weight, 2) / 2, np.tile(weight * ended, 2) / 2])
-    order = np.lexsort((marks[:, 0], np.tile(study, 2)))
-    return offsets_from(2 * np.bincount(study)), marks[order]
+    left, right = ends[:, 2], np.where(ended, ends[:, 3], ends[:, 2])
+    parts = np.where(smooth, _SPREAD, 2)[study]
+    place, row = np.nonzero(np.arange(_SPREAD)[:, None] < parts)
+    spread = left[row] + (place + 0.5) / _SPREAD * (right - left)[row]
+    times = np.where(smooth[study[row]], spread, np.where(place, right[row], left[row])) - middle[row]
+    share = (weight / parts)[row]
+    marks = np.column_stack([np.maximum(times, 0.0), share, share * ended[row]])
+    return offsets_from(np.bincount(study[row])), marks[np.lexsort((marks[:, 0], study[row]))]

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from calibration.doubly_cox import SCENARIOS, generate
+from calibration.analyses.doubly import SCENARIOS, generate
 
 ENDS = ["start_left", "start_right", "left", "right"]
 

@@ -5,8 +5,10 @@ import polars as pl
 import pytest
 from scipy import stats
 from scipy.integrate import quad
+from scipy.special import exprel
 
 import icpolars as ic
+from icpolars.models.doubly.weibull_start import WeibullStart
 from tests.models.doubly.support import ENDS, numbers, rows, trials
 from tests.support import INF, REFERENCE, external
 
@@ -36,20 +38,23 @@ EVERY_KIND = rows(
 )
 
 
-def log_likelihood(law, data):
+def log_likelihood(law, data, tilts):
     total = 0.0
-    for opens, closes, left, right in data[ENDS].rows():
+    for (opens, closes, left, right), tilt in zip(data[ENDS].rows(), tilts, strict=True):
 
         def chance(start, left=left, right=right):
             return law.pdf(left - start) if left == right else law.sf(left - start) - law.sf(right - start)
 
+        def weighted(start, tilt=tilt, opens=opens, window=closes - opens):
+            return chance(start) * np.exp(tilt * (start - opens) / window) / exprel(tilt)
+
         if opens == closes:
             total += np.log(chance(opens))
-        elif left == right:
+        elif left == right and not tilt:
             total += np.log((law.sf(left - closes) - law.sf(left - opens)) / (closes - opens))
         else:
             kinks = [end for end in (left, right) if opens < end < closes] or None
-            area = quad(chance, opens, closes, points=kinks, epsabs=0, epsrel=1e-8)[0]
+            area = quad(weighted, opens, closes, points=kinks, epsabs=0, epsrel=1e-8)[0]
             total += np.log(area / (closes - opens))
     return total
 
@@ -61,7 +66,7 @@ def test_the_fit_is_the_maximum_of_the_integrated_likelihood(dist):
 
     def at(*shift):
         location, log_scale = best + step * np.array(shift)
-        return log_likelihood(LAWS[dist](location, np.exp(log_scale)), EVERY_KIND)
+        return log_likelihood(LAWS[dist](location, np.exp(log_scale)), EVERY_KIND, np.zeros(len(EVERY_KIND)))
 
     centre, sides = at(0, 0), np.array([[at(1, 0), at(-1, 0)], [at(0, 1), at(0, -1)]])
     assert fit.summary["loglik"][0] == pytest.approx(centre, abs=1e-6)
@@ -70,6 +75,16 @@ def test_the_fit_is_the_maximum_of_the_integrated_likelihood(dist):
     cross = (at(1, 1) + at(-1, -1) - 2 * centre - bends.sum()) / 2
     covariance = np.linalg.inv(-np.array([[bends[0], cross], [cross, bends[1]]]) / step**2)
     assert np.allclose(fit.covariance["covariance"], covariance.ravel(), rtol=5e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize("dist", ["lognormal", "weibull"])
+@pytest.mark.parametrize("size", [2, 30])
+def test_a_tilted_start_has_the_integrated_likelihood(dist, size, monkeypatch):
+    tilts = size * np.cos(np.arange(len(EVERY_KIND)))
+    monkeypatch.setattr(WeibullStart, "tilts", lambda _: tilts)
+    fit = EVERY_KIND.ic.doubly_aft(dist=dist)
+    law = LAWS[dist](*fit.baseline["location", "scale"].row(0))
+    assert fit.summary["loglik"][0] == pytest.approx(log_likelihood(law, EVERY_KIND, tilts), abs=1e-4)
 
 
 @pytest.mark.parametrize("dist", LAWS)

@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 from scipy.optimize import root
 
 import icpolars as ic
-from calibration.doubly_cox import SCENARIOS, generate
+from calibration.analyses.doubly import SCENARIOS, generate
 from icpolars.models.doubly.chain import Sampler, Settings
 from icpolars.models.doubly.variance import check_information
 from tests.models.doubly.support import ENDS, exact_times, numbers, trials
@@ -83,8 +83,9 @@ def test_the_truth_is_found_where_midpoints_miss_it():
     assert median["conf_low"][0] < 2 * np.log(2) ** (1 / 1.5) < median["conf_high"][0]
 
 
-def test_other_starting_values_and_more_iterations_change_nothing():
-    fit = trials().ic.doubly_cox("arm")
+@pytest.mark.parametrize("overlap", [False, True])
+def test_other_starting_values_and_more_iterations_change_nothing(overlap):
+    fit = trials(overlap=overlap).ic.doubly_cox("arm")
     problem = fit._predictor.estimates.problem
     estimate, error = numbers(fit.coefficients)[0]
     for beta, log_hazard in [(1.5, -2.0), (-1.5, 3.0)]:
@@ -143,7 +144,9 @@ def test_start_formula_removes_the_bias_from_an_effect_on_the_start():
     scenario = replace(SCENARIOS[-1], subjects=2_000, cutpoints=4, start_effects=(2.0,), effects={"arm": 0.0})
     data = generate(scenario, 1)
     ignored, modelled = (
-        data.ic.doubly_cox("arm", tol=0.2, imputations=20, start_formula=terms).coefficients["z"][0]
+        data.ic.doubly_cox(
+            "arm", tol=0.2, imputations=20, start_formula=terms, start_dist="npmle"
+        ).coefficients["z"][0]
         for terms in (None, "arm")
     )
     assert abs(modelled) < 2 < abs(ignored)
@@ -151,7 +154,10 @@ def test_start_formula_removes_the_bias_from_an_effect_on_the_start():
 
 def test_a_start_model_without_terms_is_the_npmle():
     data = trials()
-    plain, modelled = (data.ic.doubly_cox("arm", start_formula=terms).coefficients for terms in (None, "1"))
+    plain, modelled = (
+        data.ic.doubly_cox("arm", start_formula=terms, start_dist="npmle").coefficients
+        for terms in (None, "1")
+    )
     assert np.allclose(numbers(plain), numbers(modelled), atol=2e-3)
 
 

@@ -19,6 +19,18 @@ CALLS = {
             "arm", start_formula="dose", se="bootstrap", resamples=10, imputations=5, tol=0.2, **options
         ).coefficients
     ),
+    "cox with a Weibull start and bootstrap": lambda data, **options: (
+        data.ic.doubly_cox(
+            "arm",
+            start_formula="dose",
+            start_dist="weibull",
+            se="bootstrap",
+            resamples=10,
+            imputations=5,
+            tol=0.2,
+            **options,
+        ).coefficients
+    ),
     "aft": lambda data, **options: data.ic.doubly_aft("arm", **options).coefficients,
     "npmle": lambda data, **options: data.ic.doubly_npmle(by="arm", **options),
 }
@@ -90,7 +102,9 @@ def test_those_who_never_started_need_no_covariates_and_inform_only_the_start():
     others = started.head(25).with_columns(start_right=INF, arm=pl.lit(None, pl.Int64))
     data = pl.concat([started, others])
     same(data.ic.doubly_aft("arm").coefficients, started.ic.doubly_aft("arm").coefficients)
-    with_them, without = (numbers(frame.ic.doubly_cox("arm").coefficients) for frame in (data, started))
+    with_them, without = (
+        numbers(frame.ic.doubly_cox("arm", start_dist="npmle").coefficients) for frame in (data, started)
+    )
     assert 0 < abs(with_them[0, 0] - without[0, 0]) < 0.3 * without[0, 1]
 
 
@@ -145,7 +159,10 @@ def test_awkward_data_give_numbers_or_a_note(ends):
 
 def test_a_huge_freq_only_narrows_the_limits():
     data = trials()
-    plain, heavy = (numbers(data.ic.doubly_aft("arm", freq=pl.lit(n)).coefficients) for n in (1, 1e12))
+    plain, heavy = (
+        numbers(data.ic.doubly_aft("arm", start_dist="uniform", freq=pl.lit(n)).coefficients)
+        for n in (1, 1e12)
+    )
     assert np.allclose(heavy * [1, 1e6], plain, rtol=1e-5)
     plain, heavy = (
         numbers(data.ic.doubly_cox("arm", method="midpoint", freq=pl.lit(n)).coefficients) for n in (1, 1e12)

@@ -109,7 +109,7 @@ def test_louis_gives_the_derivatives_of_the_likelihood(overlap):
 
 
 def test_the_likelihood_is_the_integral_over_the_start():
-    estimates = trials(overlap=True).ic.doubly_cox("arm")._predictor.estimates
+    estimates = trials(overlap=True).ic.doubly_cox("arm", start_dist="npmle")._predictor.estimates
     sieve, theta = estimates.problem.likelihood, estimates.problem.start + 0.3
     knots = sieve.knots[0, : sieve.pieces[0] + 1]
     hazard = np.exp(theta[0, 1 : len(knots)])

@@ -32,11 +32,8 @@ def cluster():
         patch.setenv("PYSPARK_PYTHON", sys.executable)
         patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
         patch.setenv("SPARK_LOCAL_HOSTNAME", "localhost")
-        settings = {
-            "spark.ui.enabled": "false",
-            "spark.sql.shuffle.partitions": "4",
-            "spark.executorEnv.PYTHONPATH": str(ROOT),
-        }
+        # The executors get no path to the checkout: they use the package as it is installed.
+        settings = {"spark.ui.enabled": "false", "spark.sql.shuffle.partitions": "4"}
         session = (
             sql.SparkSession.builder.master("local-cluster[2,1,2048]").config(map=settings).getOrCreate()
         )

@@ -7,7 +7,12 @@ import sys
 
 import pytest
 
+from benchmarks.install import FIRST_SCRIPT
+from icpolars.kernels.compile.built import processor
 from tests.support import ROOT
+
+HEAVY = {"altair", "arviz_stats", "duckdb", "formulaic", "numba", "pandas", "pyarrow", "scipy", "tqdm"}
+compiles = pytest.mark.skipif(bool(processor()), reason="the kernels were built with the wheel")
 
 
 def python(script, **environment):
@@ -23,10 +28,20 @@ def python(script, **environment):
 
 
 def test_importing_loads_polars_and_little_else():
-    heavy = {"altair", "arviz_stats", "duckdb", "formulaic", "numba", "pandas", "pyarrow", "scipy", "tqdm"}
-    assert not heavy & set(python("import sys, icpolars; print(*sys.modules)").stdout.split())
-    curve = "import sys, icpolars as ic; ic.datasets.load('bcos').ic.npmle(); print(*sys.modules)"
-    assert not (heavy - {"numba", "scipy"}) & set(python(curve).stdout.split())
+    assert not HEAVY & set(python("import sys, icpolars; print(*sys.modules)").stdout.split())
+
+
+def test_a_first_script_loads_only_what_it_needs():
+    loaded = set(python(f"{FIRST_SCRIPT}\nimport sys; print(*sys.modules)").stdout.split())
+    # While it compiles, an analysis lasts long enough for a progress bar.
+    assert HEAVY & loaded <= ({"scipy"} if processor() else {"scipy", "numba", "tqdm"})
+    if processor():
+        assert not {"scipy.linalg", "scipy.optimize", "scipy.sparse", "scipy.stats"} & loaded
+
+
+def test_the_version_names_the_kind_of_install():
+    printed = python("from icpolars.doors.cli import main; main(['--version'])").stdout
+    assert ("built for" if processor() else "compiled on first use") in printed
 
 
 SMALL_KERNEL = (
@@ -35,12 +50,14 @@ SMALL_KERNEL = (
 )
 
 
+@compiles
 def test_says_once_that_it_is_compiling(tmp_path):
     first, second = (python(SMALL_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert first.stderr.count("compiling") == 1
     assert second.stderr == ""
 
 
+@compiles
 def test_works_with_nowhere_to_write_the_cache():
     # This locator serves only functions typed into IPython, so ours have no place.
     assert python(SMALL_KERNEL, NUMBA_CACHE_LOCATOR_CLASSES="IPythonCacheLocator").stdout == "[2. 2.]\n"

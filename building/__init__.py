@@ -1,0 +1,1 @@
+"""How a wheel gets its kernels already compiled. None of this is installed."""

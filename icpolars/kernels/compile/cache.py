@@ -19,20 +19,19 @@ UNSAVED: list[str] = []
 
 
 def keep_on_disk(dispatcher: Any) -> None:
+    module = dispatcher.py_func.__module__
     try:
         dispatcher._cache = _Cache(dispatcher.py_func)
     except (RuntimeError, OSError):  # Each process will compile.
         UNSAVED.append("no folder for it can be written to")
         dispatcher._cache = _NoCache()
+        return
+    # Numba stamps a cache with its own file alone, and would keep stale copies of imported kernels.
+    if module.startswith(_PACKAGE):
+        dispatcher._cache._cache_file._source_stamp = _stamp(module)
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
-    def __init__(self, function: Any) -> None:
-        super().__init__(function)
-        # Numba stamps a cache with its own file alone, and would keep stale copies of imported kernels.
-        if function.__module__.startswith(_PACKAGE):
-            self._cache_file._source_stamp = _stamp(function.__module__)
-
     def load_overload(self, types: Any, context: Any) -> Any:
         try:
             found = super().load_overload(types, context)
@@ -73,4 +72,6 @@ def _stamp(module: str) -> str:
     """A digest of a kernel module's source and of the kernel modules that it imports."""
     source = Path(str(import_module(module).__file__)).read_text(encoding="utf-8")
     imported = re.findall(rf"^from ({re.escape(_PACKAGE)}[\w.]+) import", source, re.M)
+    if module == __package__:  # The decorators hold the options; what they import changes no result.
+        imported = []
     return hashlib.sha256("".join([source, *map(_stamp, imported)]).encode()).hexdigest()

@@ -17,7 +17,7 @@ from icpolars.kernels.compile.signature import Array, Kind, Scalar, Signature
 # The releases with which `inner.py`, which rests on Numba's private classes, is tested.
 KNOWN_RELEASES = {(0, 68)}
 # A dispatcher frees its machine code when it dies.
-_DISPATCHERS = []
+_DISPATCHERS: list[Any] = []
 
 
 def for_python(

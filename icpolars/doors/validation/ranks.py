@@ -30,7 +30,7 @@ _ONE_DRAW = (
 _BOTH_RANDOM = "Both sides use 20,000 imputations, which are good to about 1%."
 _OWN_WEIGHTS = (
     "We follow SAS and take the Wilcoxon weights from the NPMLE. Taking them from each imputation's own "
-    "Kaplan-Meier curve lowers the statistic by 1.5%, and gives R's figure."
+    "Kaplan-Meier curve lowers the statistic by 1.5%, and gives the 4.674 of R's interval."
 )
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import polars as pl
@@ -20,7 +21,7 @@ from icpolars.models.fitting.newton import invert
 from icpolars.models.fitting.tables import at_terms, chi_square_tail, diagonal, join_notes, note_terms
 
 _USUAL = 0.95
-_FACTOR = 1.5  # A deviance at a Wald limit that is out by this factor is no parabola's.
+_TOO_LOW, _TOO_HIGH = 2 / 3, 9 / 4  # Beyond these shares of Wald's, a deviance is no parabola's.
 _SEPARATED = 12.0  # A term that spreads the rows' log risks this far is on its way to infinity.
 _LEVEL = 1e-3  # A root deviance this small is next to the maximum.
 _MOST_TRIES = 50
@@ -107,106 +108,125 @@ class _Search:
         return found
 
 
-def _suspects(estimates: Estimates, profile: Profile, inverse: Floats, spread: Floats) -> Bools:
-    """The terms that are flat without running away, or whose deviance at a Wald limit is not Wald's."""
-    maximum, z = estimates.maximum, critical_value(_USUAL)
-    flat = maximum.flat & estimates.solved[:, None]
-    regular = estimates.known & estimates.converged[:, None]
-    study, slot = np.nonzero(regular)
-    step = z * inverse[study, slot] / np.sqrt(inverse[study, slot, slot])[:, None]
-    probes = maximum.theta[study] + np.stack([-step, step])
-    heights = profile.heights(probes.reshape(2 * len(study), flat.shape[1]), np.tile(study, 2))
-    ratio = 2 * (maximum.loglik[study] - heights.reshape(2, -1)) / z**2
-    odd = np.zeros_like(flat)
-    odd[study, slot] = (ratio < 1 / _FACTOR).any(axis=0) | (ratio > _FACTOR**2).any(axis=0)
-    # A flat term has no robust variance, by which to scale its deviance.
-    bounded = ~(flat & (np.abs(maximum.theta) * spread > _SEPARATED)).any(axis=1, keepdims=True)
-    return odd | (flat & bounded & (estimates.problem.data.cluster is None))
+@dataclass(frozen=True)
+class _Curvature:
+    """What the curvature at the maximum says of each term, and whether the profile bears it out."""
+
+    estimates: Estimates
+    profile: Profile
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """The covariance were there no clusters."""
+        estimates = self.estimates
+        if estimates.small_sample is None:
+            return estimates.covariance
+        return invert(estimates.maximum.information, estimates.known, estimates.problem.unit)[0]
+
+    @cached_property
+    def effect(self) -> Floats:
+        """How much clusters multiply each standard error, and so each critical root deviance."""
+        ratio = diagonal(self.estimates.covariance) / diagonal(self.inverse)
+        return np.where(self.estimates.maximum.flat, 1.0, np.sqrt(ratio))
+
+    @cached_property
+    def spread(self) -> Floats:
+        """The range of each standardised column."""
+        z, starts = self.estimates.problem.standard.z, self.estimates.problem.data.offsets[:-1]
+        return np.maximum.reduceat(z, starts) - np.minimum.reduceat(z, starts)
+
+    def critical(self, level: float) -> Floats:
+        small = self.estimates.small_sample
+        if small is None:
+            return np.full(self.effect.shape, critical_value(level))
+        return small.critical(level, small.df)
+
+    def suspects(self) -> Bools:
+        """The terms whose deviance at a Wald limit is not Wald's, or that are flat without running away."""
+        estimates, maximum, z = self.estimates, self.estimates.maximum, critical_value(_USUAL)
+        study, slot = np.nonzero(estimates.known & estimates.converged[:, None] & (self.effect > 0))
+        step = z * self.inverse[study, slot] / np.sqrt(self.inverse[study, slot, slot])[:, None]
+        probes = np.concatenate([maximum.theta[study] - step, maximum.theta[study] + step])
+        ratio = (
+            2
+            * (maximum.loglik[study] - self.profile.heights(probes, np.tile(study, 2)).reshape(2, -1))
+            / z**2
+        )
+        terms = np.zeros_like(maximum.flat)
+        terms[study, slot] = ((ratio < _TOO_LOW) | (ratio > _TOO_HIGH)).any(axis=0)
+        # With clusters a flat term has no robust variance, by which to scale its deviance.
+        if (flat := maximum.flat & estimates.solved[:, None]).any() and estimates.small_sample is None:
+            terms |= flat & ~(flat & (np.abs(maximum.theta) * self.spread > _SEPARATED)).any(axis=1)[:, None]
+        return terms
+
+    def ends(self, terms: Bools, goal: Floats) -> Floats:
+        """By side, study and term: all the terms at the place where that one's root deviance is `goal`."""
+        found = np.full((2, *terms.shape, terms.shape[1]), np.nan)
+        first = goal * np.minimum(np.sqrt(diagonal(self.inverse)), 1 / self.spread)
+        for slot, (place, side) in product(np.flatnonzero(terms.any(axis=0)), enumerate((-1, 1))):
+            most, search = 2 * _SEPARATED / self.spread[:, slot], _Search(self.estimates, self.profile, slot)
+            found[place, :, slot] = search.reach(side, goal[:, slot], first[:, slot], most, terms[:, slot])
+        return found
+
+    def root_at_zero(self, terms: Bools) -> Floats:
+        """The root of each term's likelihood-ratio statistic, allowing for clusters."""
+        root, theta = np.full(terms.shape, np.nan), self.estimates.maximum.theta
+        for slot in np.flatnonzero(terms.any(axis=0)):
+            zero = np.where(np.arange(terms.shape[1]) == slot, 0.0, theta)
+            root[:, slot] = _Search(self.estimates, self.profile, slot).root_deviance(zero, terms[:, slot])[0]
+        return np.where(root < _LEVEL, 0.0, root / self.effect)
+
+
+def _own(ends: Floats) -> Floats:
+    """From `_Curvature.ends`, each term's own lower and upper end."""
+    return np.einsum("sgii->sgi", ends)
 
 
 @np.errstate(all="ignore")
 def profile_where_needed(estimates: Estimates, profile: Profile, confidence: float) -> Profiled:
-    problem, maximum, small = estimates.problem, estimates.maximum, estimates.small_sample
-    data, shape = problem.data, maximum.theta.shape
-    inverse = (
-        estimates.covariance
-        if small is None
-        else invert(maximum.information, estimates.known, problem.unit)[0]
-    )
-    spread = np.zeros(shape)
-    if maximum.flat.any():
-        spread = _spread(estimates)
-    terms = _suspects(estimates, profile, inverse, spread)
-    effect = np.where(maximum.flat, 1.0, np.sqrt(diagonal(estimates.covariance) / diagonal(inverse)))
-    terms &= effect > 0
-    if not terms.any():
-        return Profiled(estimates, terms, {}, note_terms(data.design.terms, terms, "{}"))
-
-    def critical(level: float) -> Floats:
-        return np.full(shape, critical_value(level)) if small is None else small.critical(level, small.df)
-
-    spread, at_zero = _spread(estimates), np.full(shape, np.nan)
-    goals = {level: effect * critical(level) for level in (_USUAL, confidence)} | {
-        0.0: np.full(shape, _LEVEL)
-    }
-    ends = {level: np.full((2, *shape, shape[1]), np.nan) for level in goals}
-    for slot in np.flatnonzero(terms.any(axis=0)):
-        wanted, error = terms[:, slot], np.minimum(np.sqrt(inverse[:, slot, slot]), 1 / spread[:, slot])
-        for place, side in enumerate((-1, 1)):
-            for level, goal in goals.items():
-                search, most = _Search(estimates, profile, slot), 2 * _SEPARATED / spread[:, slot]
-                ends[level][place, :, slot] = search.reach(
-                    side, goal[:, slot], goal[:, slot] * error, most, wanted
-                )
-        zero = np.where(np.arange(shape[1]) == slot, 0.0, maximum.theta)
-        at_zero[:, slot] = _Search(estimates, profile, slot).root_deviance(zero, wanted)[0] / effect[:, slot]
-    own = {level: np.einsum("sgii->sgi", found) for level, found in ends.items()}
-    # A study with a term that has no limit has no finite estimate after all, or else keeps Wald's.
-    terms &= np.isfinite(own[_USUAL] + own[0.0]).all(axis=0)
+    curvature, maximum, small = _Curvature(estimates, profile), estimates.maximum, estimates.small_sample
+    named, scale = estimates.problem.data.design.terms, estimates.problem.standard.scale
+    if not (terms := curvature.suspects()).any():
+        return Profiled(estimates, terms, {}, note_terms(named, terms, _NO_PARABOLA))
+    goals = {level: curvature.effect * curvature.critical(level) for level in (_USUAL, confidence)}
+    limits = {level: _own(curvature.ends(terms, goal)) for level, goal in goals.items()}
+    maxima = curvature.ends(terms, np.full(terms.shape, _LEVEL))
+    # A term with no limit keeps Wald's. If it is flat, its study has no finite estimate after all.
+    terms &= np.isfinite(limits[_USUAL] + _own(maxima)).all(axis=0)
     terms &= ~(maximum.flat & ~terms).any(axis=1, keepdims=True)
+
     # Beyond the range of maxima, the root deviance is nearly a line.
-    edges = own[0.0] - _LEVEL * (own[_USUAL] - own[0.0]) / goals[_USUAL]
-    width = own[_USUAL][1] - own[_USUAL][0]
+    edges = _own(maxima) - _LEVEL * (limits[_USUAL] - _own(maxima)) / goals[_USUAL]
+    width = limits[_USUAL][1] - limits[_USUAL][0]
     ranged = terms & (edges[1] - edges[0] > 10 * _LEVEL * width)
-    middle = np.where(ranged[:, :, None], ends[0.0].mean(axis=0), 0.0).sum(axis=1) / ranged.sum(
-        axis=1, keepdims=True
+    middle = np.where(ranged[:, :, None], maxima.mean(axis=0), 0.0).sum(axis=1) / ranged.sum(axis=1)[:, None]
+    theta = np.where(ranged.any(axis=1)[:, None], middle, maximum.theta)
+
+    z = np.sign(theta) * curvature.root_at_zero(terms) + 0.0
+    low, high = np.where(np.isnan(limits[confidence]), [[[-np.inf]], [[np.inf]]], limits[confidence]) / scale
+    p_value = chi_square_tail(z * z, np.ones(z.shape)) if small is None else small.tail(z * z, 1, small.df)
+    return Profiled(
+        _moved(estimates, theta, terms, ranged, width / (2 * curvature.critical(_USUAL))),
+        terms,
+        {"z": z, "p_value": p_value, "conf_low": low, "conf_high": high},
+        join_notes(note_terms(named, terms, _NO_PARABOLA), _range_notes(estimates, ranged, edges / scale)),
     )
-    theta = np.where(ranged.any(axis=1, keepdims=True), middle, maximum.theta)
-    scale, z = problem.standard.scale, np.where(at_zero < _LEVEL, 0.0, np.sign(theta) * at_zero)
-    low, high = np.where(np.isnan(own[confidence]), [[[-np.inf]], [[np.inf]]], own[confidence]) / scale
-    p_value = chi_square_tail(z * z, np.ones(shape)) if small is None else small.tail(z * z, 1, small.df)
-    notes = note_terms(data.design.terms, terms, _NO_PARABOLA), _range_notes(estimates, ranged, edges / scale)
-    moved = _moved(estimates, theta, terms, ranged, width / (2 * critical(_USUAL)))
-    columns = {"z": z, "p_value": p_value, "conf_low": low, "conf_high": high}
-    return Profiled(moved, terms, columns, join_notes(*notes))
-
-
-def _spread(estimates: Estimates) -> Floats:
-    """The range of each standardised column in each study."""
-    z, starts = estimates.problem.standard.z, estimates.problem.data.offsets[:-1]
-    return np.maximum.reduceat(z, starts) - np.minimum.reduceat(z, starts)
 
 
 def _moved(estimates: Estimates, theta: Floats, terms: Bools, ranged: Bools, error: Floats) -> Estimates:
     """The fit at `theta`, with that standard `error` in the profiled terms."""
-    problem, maximum, changed = estimates.problem, estimates.maximum, terms.any(axis=1)
-    information, studies = maximum.information.copy(), np.flatnonzero(changed)
+    problem, maximum, covariance = estimates.problem, estimates.maximum, estimates.covariance.copy()
+    information, studies = maximum.information.copy(), np.flatnonzero(terms.any(axis=1))
     information[studies] = problem.likelihood.evaluate(theta[studies], studies)[2]
-    # Along a range of maxima there is no curvature, so the range's own width stands in.
+    # Along a range of maxima there is no curvature, so the width of the limits stands in.
     diagonal(information)[:] += np.where(ranged | (terms & maximum.flat), error**-2, 0.0)
-    inverse, _ = invert(information, problem.free & changed[:, None], problem.unit)
-    covariance = problem.variance(problem.likelihood, theta, inverse, changed)
-    covariance = np.where(
-        ranged.any(axis=1)[:, None, None] & (problem.data.cluster is not None),
-        estimates.covariance,
-        covariance,
-    )
+    if problem.data.cluster is None:
+        covariance[studies] = invert(information[studies], problem.free[studies], problem.unit[studies])[0]
     stretch = np.where(terms, error / np.sqrt(diagonal(covariance)), 1.0)
-    covariance = np.where(
-        changed[:, None, None], covariance * stretch[:, :, None] * stretch[:, None, :], estimates.covariance
-    )
     maximum = replace(maximum, theta=theta, information=information, flat=maximum.flat & ~terms)
-    return replace(estimates, maximum=maximum, covariance=covariance)
+    return replace(
+        estimates, maximum=maximum, covariance=covariance * stretch[:, :, None] * stretch[:, None, :]
+    )
 
 
 def _range_notes(estimates: Estimates, ranged: Bools, edges: Floats) -> pl.Series:

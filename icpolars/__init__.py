@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import polars as pl
 
@@ -52,8 +52,16 @@ _HOMES = {
 _Frame = TypeVar("_Frame", pl.DataFrame, pl.LazyFrame)
 
 
-def on(frame: _Frame) -> Namespace[_Frame]:
-    """`frame.ic`, in a form that editors can complete and type checkers can follow."""
+@overload
+def on(frame: _Frame) -> Namespace[_Frame]: ...  # type: ignore[overload-overlap]
+@overload
+def on(frame: object) -> Namespace[pl.DataFrame]: ...
+def on(frame: Any) -> Namespace[Any]:
+    """`frame.ic`, also for a pandas frame, an Arrow table or a DuckDB relation. Results are Polars frames.
+
+    Editors can complete this form, and type checkers can follow it. Categories keep their order, a pandas
+    NaN or NaT is a null, and a pandas index counts as columns where it has names.
+    """
     from icpolars.doors.polars.namespace import Namespace
 
     return Namespace(frame)

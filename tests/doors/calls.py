@@ -4,12 +4,14 @@ import polars as pl
 
 import icpolars as ic
 from icpolars.doors.offers import offers
-from icpolars.doors.sql.sql_function import SqlFunction, literal, quoted
+from icpolars.doors.sql.quoting import literal, quoted
+from icpolars.doors.sql.sql_function import SqlFunction
 
 _MODEL = {"formula": ["arm", "x"]}
 CALLS = {
     "turnbull": {},
     "interval_map": {"by": "arm"},
+    "from_status": {"time": "day", "event": "seen", "kind": "current"},
     "from_visits": {"time": "day", "event": "seen"},
     "impute": {"at": "midpoint"},
     "npmle": {},
@@ -61,6 +63,7 @@ def with_other_columns(frame):
 def in_polars(name, frame, **extra):
     """The table that SQL calls `ic_<name>`, for each study."""
     offer = offers()[name]
+    frame = frame.drop("left", "right") if name == "from_status" else frame
     result = getattr(frame.ic, offer.declared.name)(over="study", **CALLS[offer.declared.name], **extra)
     return getattr(result, offer.attribute) if offer.attribute else result.lazy().collect()
 

@@ -28,6 +28,7 @@ from icpolars.ranks.permutation import permutation_test
 from icpolars.ranks.rmst_test import rmst_test
 from icpolars.ranks.scores import scores
 from icpolars.trials.impute import impute
+from icpolars.trials.status import from_status
 from icpolars.trials.visits import from_visits
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 class Namespace(Holder[Frame]):
     """Analyses of interval-censored data. A DataFrame gives DataFrames, and a LazyFrame LazyFrames."""
 
+    from_status = Table(from_status)
     from_visits = Table(from_visits)
     impute = Table(impute)
     turnbull = Table(turnbull)

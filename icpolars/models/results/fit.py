@@ -11,6 +11,7 @@ import polars as pl
 from icpolars.core.analysis import refuse_clash
 from icpolars.core.arguments import Fraction, Numbers, check_argument
 from icpolars.core.errors import InputError, counted
+from icpolars.core.frames import as_polars
 from icpolars.core.invalid import show
 from icpolars.core.notes import notes_where, warn_of_notes
 from icpolars.kernels.types import Bools, Floats
@@ -93,7 +94,7 @@ class Fit:
 
     def predict(
         self,
-        new: pl.DataFrame | pl.LazyFrame | Mapping[str, Any] | None = None,
+        new: Any = None,
         *,
         times: Numbers | None = None,
         probs: Numbers | None = None,
@@ -102,7 +103,8 @@ class Fit:
         """Survival at `times`, or the times by which `probs` have had the event, with confidence limits.
 
         Args:
-            new: Covariates and strata, a row for each subject. It may be left out if the model has neither.
+            new: Covariates and strata, a row for each subject: a dict of columns, or any table that `ic.on`
+                takes. It may be left out if the model has neither.
                 A row is predicted in the study that its `over` columns name, or without them in every study.
             times: Times on the fit's clock: days since `origin`, if the ends were dates.
             probs: Probabilities between 0 and 1. The median is 0.5.
@@ -283,9 +285,8 @@ def as_frame(new: object) -> pl.DataFrame:
             new = pl.DataFrame(dict(new))
         except (TypeError, pl.exceptions.PolarsError) as error:
             raise InputError(f"`new` is no table: {error}") from None
-    if not isinstance(new, pl.DataFrame | pl.LazyFrame):
-        raise InputError(f"`new` must be a Polars frame or a dict of columns, not a {type(new).__name__}.")
-    frame = new.collect() if isinstance(new, pl.LazyFrame) else new
+    given = as_polars(new, "new")
+    frame = given.collect() if isinstance(given, pl.LazyFrame) else given
     if frame.is_empty():
         raise InputError("`new` needs at least one row.")
     return frame

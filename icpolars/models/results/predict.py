@@ -93,10 +93,7 @@ def place_subjects(
     variables, blocks = read_new_rows(data, new)
     check_variables(variables, invalid)
     invalid.add_missing(blocks, "strata")
-    try:
-        invalid.settle("raise")
-    except InputError as error:
-        raise InputError("In `new`: " + str(error).rpartition(" Or leave")[0]) from None
+    invalid.refuse("In `new`: ")
     row, study = _match_studies(data, new, repeats)
     labels = stratum_labels(blocks, max(new.height, 1))[row]
     stratum = _match_strata(data, take_rows(blocks, row), study)

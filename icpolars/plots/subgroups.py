@@ -16,7 +16,7 @@ from icpolars.core.errors import InputError
 from icpolars.core.groups import Groups
 from icpolars.curves.estimate import Within
 from icpolars.models.subgroups import subgroups as analysis
-from icpolars.plots.style import GREY, MOST_CURVES, PALETTE, Chart, labels_of, safe_title
+from icpolars.plots.style import GREY, MOST_CURVES, PALETTE, Chart, inert, labels_of, safe_title
 from icpolars.plots.wording import (
     FONT,
     NOT_ESTIMABLE,
@@ -24,7 +24,7 @@ from icpolars.plots.wording import (
     decimals_for,
     p_text,
     percent_text,
-    ratio_text,
+    ratio_cell,
     time_text,
     wrapped,
 )
@@ -33,12 +33,12 @@ from icpolars.ranks.pairwise import Level
 MISSING = "Missing"
 
 # In pixels. Places across are counted from the left edge of the drawn ratios.
-_WIDTH, _LINE, _GAP, _INDENT = 170, 14, 6, 12
+_WIDTH, _LINE, _GAP, _INDENT, _TICK_LABEL = 170, 14, 6, 12, 22
 _LABEL, _ARMS, _ARM_WIDTH, _COUNT, _MEDIAN = -390, (-236, -120), 110, 30, 85
 _RATIO, _P_VALUE, _END = _WIDTH + 68, _WIDTH + 162, _WIDTH + 196
 _LABEL_LETTERS, _ARM_LETTERS = 24, 18
 _WIDEST = 10.0  # The scale reaches no further from 1 than this, unless an estimate does.
-_TICKS = (0.01, 0.1, 0.2, 0.5, 1, 2, 5, 10, 100)
+_TICKS = (0.01, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 100)
 
 
 @Declared
@@ -136,7 +136,7 @@ def forest(
     has_overall: bool = True,
     cite: Callable[[str | None], str] = lambda note: "",
 ) -> alt.LayerChart:
-    """One study's rows of `subgroups`. `cite` gives the text that points from a ratio to its note."""
+    """One study's rows of `subgroups`. `cite` gives the text that points from a row to its note."""
     page = _Page(ends, decimals_for([*table["median_1"], *table["median_2"]]))
     page.add_heading(table["arm_1"][0], table["arm_2"][0], unit, confidence)
     variable = None
@@ -157,6 +157,15 @@ def _why_none(row: dict[str, Any]) -> str:
     return "No finite estimate"
 
 
+def _bar(thickness: float, colour: str) -> alt.Chart:
+    """A level line. Vega-Lite draws no rule that is placed by pixels alone."""
+    top, bottom = (alt.ExprRef(f"datum.down {sign} {thickness / 2}") for sign in "-+")
+    bar = alt.Chart().mark_rect(
+        x=alt.ExprRef("datum.across"), x2=alt.ExprRef("datum.until"), y=top, y2=bottom
+    )
+    return bar.encode(color=alt.value(colour))
+
+
 class _Page:
     """The chart's rows of data, laid out from the top down. `down` is in pixels."""
 
@@ -170,7 +179,7 @@ class _Page:
     ) -> None:
         for place, line in enumerate(lines):
             where = {"across": across, "down": down + _LINE * (place + 0.5), "align": align}
-            self._parts.append({"part": "text", "text": line, **where, **look})
+            self._parts.append({"part": "text", "text": inert(line), **where, **look})
 
     def _rule(self, down: float, start: float = _LABEL, end: float = _END) -> None:
         self._parts.append({"part": "rule", "down": down, "across": start, "until": end})
@@ -202,17 +211,17 @@ class _Page:
 
     def add_level(self, row: dict[str, Any], overall: bool, cite: Callable[[str | None], str]) -> None:
         label = row["variable"] if overall else MISSING if row["level"] is None else row["level"]
-        lines, down = wrapped(label, _LABEL_LETTERS), self._down
+        lines, down = wrapped(label + cite(row["note"]), _LABEL_LETTERS), self._down
         self._write(lines, _LABEL + _INDENT * (not overall), down, "left", bold=overall)
         for arm, start in enumerate(_ARMS, 1):
             subjects = row[f"n_{arm}"]
             median = time_text(row[f"median_{arm}"], self._decimals) if subjects else NOT_ESTIMABLE
             self._write([f"{row[f'events_{arm}']:,} / {subjects:,}"], start + _COUNT, down)
             self._write([median], start + _MEDIAN, down)
-        text = ratio_text(row["ratio"], row["conf_low"], row["conf_high"])
-        self._write([text + cite(row["note"])], _RATIO, down, bold=overall)
+        text = ratio_cell(row["ratio"], row["conf_low"], row["conf_high"])
+        self._write([text], _RATIO, down, bold=overall)
         if row["ratio"] is None:
-            self._parts.append({"part": "blank", "down": down + _LINE / 2})
+            self._parts.append({"part": "blank", "down": down + _LINE / 2, "across": 0, "until": _WIDTH})
             self._write([_why_none(row)], _WIDTH / 2, down, faint=True)
         else:
             self._draw(row, down + _LINE / 2, overall)
@@ -248,9 +257,13 @@ class _Page:
         self._write(["Higher hazard \N{RIGHTWARDS ARROW}"], _WIDTH / 2 + 8, height + 24, "left", faint=True)
         self._parts.append({"part": "one", "down": self._top, "ratio": 1})
         least, most = self._ends
-        ticks = sorted({least, most, *(tick for tick in _TICKS if least * 1.5 < tick < most / 1.5), 1})
+        room = (most / least) ** (_TICK_LABEL / _WIDTH)
+        ticks = [least, 1, most]
+        for tick in sorted(_TICKS, key=lambda tick: math.log10(tick) % 1 > 1e-9):
+            if least < tick < most and all(max(tick / other, other / tick) > room for other in ticks):
+                ticks.append(tick)
         axis = alt.Axis(
-            values=ticks, format="~g", grid=False, labelFont=FONT, labelFontSize=11, labelFlush=False
+            values=sorted(ticks), format="~g", grid=False, labelFont=FONT, labelFontSize=11, labelFlush=False
         )
         x = alt.X(
             "ratio:Q", scale=alt.Scale(type="log", domain=[least, most], nice=False), axis=axis, title=None
@@ -258,8 +271,8 @@ class _Page:
         down, across = alt.ExprRef("datum.down"), alt.ExprRef("datum.across")
         layers = {
             "one": alt.Chart().mark_rule(y=down, y2=height, color=GREY, strokeDash=[3, 3]).encode(x),
-            "blank": alt.Chart().mark_rule(x=0, x2=_WIDTH, y=down, color="white", strokeWidth=_LINE),
-            "rule": alt.Chart().mark_rule(x=across, x2=alt.ExprRef("datum.until"), y=down, strokeWidth=0.7),
+            "blank": _bar(_LINE, "white"),
+            "rule": _bar(0.8, "black"),
             "limits": alt.Chart()
             .mark_rule(y=down, color=PALETTE[0], strokeWidth=1.5)
             .encode(x, x2="until:Q"),

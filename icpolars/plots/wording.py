@@ -46,7 +46,7 @@ def time_text(time: float | None, decimals: int) -> str:
     return NOT_REACHED if time is None else f"{time:,.{decimals}f}"
 
 
-def ratio_text(ratio: float | None, low: float | None, high: float | None) -> str:
+def ratio_cell(ratio: float | None, low: float | None, high: float | None) -> str:
     def shown(value: float | None) -> str:
         if value is None:
             return NOT_ESTIMABLE

@@ -67,7 +67,7 @@ def subgroups(
     Args:
         by: The column with the two arms.
         variables: The columns whose levels are the subgroups. Cut a measurement first, as in
-            `pl.col("age").cut([65])`. Subjects with no value get a row of their own, whose `level` is null.
+            `pl.col("age") >= 65`. Subjects with no value get a row of their own, whose `level` is null.
         control: The arm against which the other is compared. By default the first in order.
         strata: Blocks with a baseline of their own, in every model.
         within: For the medians, as in `quantiles`.
@@ -150,7 +150,7 @@ def _refuse_measurement(name: str, keys: pl.DataFrame) -> None:
     if most > (_MOST_FRACTIONAL_LEVELS if fractional else _MOST_LEVELS):
         raise InputError(
             f"`variables`: {name!r} has {most:,} values, which are too many for subgroups. Cut it into a "
-            f"few, as in `pl.col({name!r}).cut([65])`."
+            f"few, as in `pl.col({name!r}) >= 65`."
         )
 
 
@@ -239,9 +239,14 @@ def _with_notes(table: pl.DataFrame, has_control: bool) -> pl.DataFrame:
         no_ratio(first, second, pl.col("events_1"), pl.col("events_2")),
         "of_fit",
     )
+
+    def of_curve(side: int) -> pl.Expr:
+        return pl.format("In the arm '{}': {}", f"arm_{side}", f"of_curve_{side}").alias(str(side))
+
     notes = table.select(
         own.alias("own"),
-        pl.coalesce("of_curve_1", "of_curve_2"),
+        of_curve(1),
+        of_curve(2),
         pl.when(pl.col("place") > 0).then("of_test"),
     )
     return table.with_columns(

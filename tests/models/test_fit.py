@@ -32,6 +32,19 @@ def test_a_report_of_many_studies_is_short():
     assert "and 2 more" in repr(FRAME.ic.aft("x", over=["study", "site"]))
 
 
+@pytest.mark.parametrize(
+    ("formula", "line"),
+    [
+        ("site + x", "Reference level: site='a'"),
+        ("C(site, contr.treatment('b')) * C(arm)", "Reference levels: site='b', arm=0"),
+        (["site", pl.col("x") > 0], "Reference levels: site='a', x=False"),
+    ],
+)
+def test_the_report_names_the_strata_and_each_reference_level(formula, line):
+    lines = repr(FRAME.ic.aft(formula, strata="study")).splitlines()
+    assert {"Stratified by study: 0; 1", line} <= set(lines)
+
+
 @pytest.mark.filterwarnings("ignore:.*many parameters for each event")
 def test_predict_matches_studies_and_strata():
     fit = FRAME.ic.cox("x", over="study", strata="site")

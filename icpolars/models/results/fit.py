@@ -10,6 +10,7 @@ import polars as pl
 
 from icpolars.core.analysis import refuse_clash
 from icpolars.core.arguments import Fraction, Numbers, check_argument
+from icpolars.core.columns import get_columns
 from icpolars.core.errors import InputError, counted
 from icpolars.core.frames import as_polars
 from icpolars.core.invalid import show
@@ -19,10 +20,11 @@ from icpolars.models.design.model_data import ONE_CLUSTER, ModelData
 from icpolars.models.fitting.tables import join_notes, ratio_table
 from icpolars.models.fitting.term_tests import Departure, term_table
 from icpolars.models.results.predict import Predictor, Subjects, place_subjects
-from icpolars.models.results.printing import Heading, Part, as_html, as_text, number
+from icpolars.models.results.printing import Heading, Part, as_html, as_text, number, reference_levels
 from icpolars.models.results.residuals import residual_columns
 
 _STUDIES_SHOWN = 4
+_STRATA_SHOWN = 8
 _BEYOND = "The data do not determine the fitted curve, or its limits, that far."
 _NO_ERRORS = "The fit lacks standard errors, so there are no limits: see `note` in its summary."
 
@@ -226,6 +228,20 @@ class Fit:
             )
         return lines
 
+    def _design_facts(self, study: int) -> list[Part]:
+        """The report's lines on a study's strata and reference levels."""
+        data, lines = self._data, []
+        if data.strata_columns is not None:
+            names = get_columns(data.frame.clear(), strata=data.strata_columns).columns
+            labels = data.strata.keys["stratum"][slice(*data.first_stratum[study : study + 2])]
+            more = f" and {len(labels) - _STRATA_SHOWN:,} more" if len(labels) > _STRATA_SHOWN else ""
+            lines.append(f"Stratified by {' and '.join(names)}: {'; '.join(labels[:_STRATA_SHOWN])}{more}")
+        coding = data.design.codings[data.design.coding_of_study[study]]
+        if not isinstance(coding, str) and (references := reference_levels(coding)):
+            pairs = ", ".join(f"{name}={show(level)}" for name, level in references.items())
+            lines.append(f"Reference {'levels' if len(references) > 1 else 'level'}: {pairs}")
+        return [*lines]
+
     def _section(self, study: int) -> list[Part]:
         """One study's part of the report."""
         coefficients, ratios, summaries = (
@@ -238,7 +254,7 @@ class Fit:
             counts.append((int(np.diff(self._data.cluster_offsets)[study]), "cluster"))
         size = ", ".join(counted(count, noun) for count, noun in counts if count is not None)
         name = ", ".join(f"{key.name}={show(key[study])}" for key in keys)
-        parts: list[Part] = [Heading(f"{name}: {size}") if name else size]
+        parts: list[Part] = [Heading(f"{name}: {size}") if name else size, *self._design_facts(study)]
         if coefficients["estimate"].is_not_null().any():
             parts.append(coefficients.drop("conf_low", "conf_high"))
             level = f"{100 * self._confidence:g}%"

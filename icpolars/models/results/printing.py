@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from html import escape
 
 import polars as pl
+
+from icpolars.models.design.formula import Coding
 
 _LINE = 100
 
@@ -15,6 +18,19 @@ class Heading(str):
 
 
 Part = str | pl.DataFrame
+
+
+def reference_levels(coding: Coding) -> dict[str, object]:
+    """For each variable that is coded against one of its levels, that level."""
+    found = {}
+    for name, levels in coding.levels.items():
+        own = re.escape(name)
+        pattern = re.compile(rf"(?:^|:)(?:`?{own}`?|C\(`?{own}`?[,)].*?)\[T\.(.*?)\](?=:|$)", re.S)
+        compared = {level for term in coding.names for level in pattern.findall(term)}
+        left_out = [level for level in levels if str(level) not in compared]
+        if compared and len(left_out) == 1:
+            found[name] = left_out[0]
+    return found
 
 
 def number(value: object, column: str = "") -> str:

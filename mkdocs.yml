@@ -21,6 +21,7 @@ nav:
   - Data:
       - intervals.md
       - visits.md
+      - report.md
       - files.md
       - simulation.md
   - Analyses:

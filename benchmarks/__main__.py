@@ -5,7 +5,7 @@ from __future__ import annotations
 import subprocess
 import sys
 
-NAMES = ("npmle", "ranks", "curves", "models", "bayes", "doubly", "intake", "warehouse", "growth")
+NAMES = ("npmle", "ranks", "curves", "models", "bayes", "doubly", "intake", "report", "warehouse", "growth")
 
 if __name__ == "__main__":
     failed = False

@@ -30,6 +30,9 @@ def _reference() -> Iterator[str]:
     yield _as_markdown(inspect.getdoc(ic.Fit))
     yield from _methods("fit", ic.Fit)
     yield from _methods("fit.plot", FitPlots)
+    yield "## A report"
+    yield _as_markdown(inspect.getdoc(ic.Report))
+    yield from _methods("report", ic.Report)
     yield "## Functions"
     for prefix, module in [("ic", ic), ("ic.datasets", ic.datasets), ("ic.spark", ic.spark)]:
         for name in module.__all__:

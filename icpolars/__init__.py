@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from icpolars.models.results.compare import compare
     from icpolars.models.results.fit import Fit
     from icpolars.ranks.power import power, sample_size
+    from icpolars.reports.result import Report
     from icpolars.trials.simulate import simulate
 
 __version__ = "0.1.0"
@@ -26,6 +27,7 @@ __all__ = [
     "IcError",
     "IcWarning",
     "InputError",
+    "Report",
     "compare",
     "connect",
     "datasets",
@@ -41,6 +43,7 @@ __all__ = [
 # These pull in DuckDB, Numba or formulaic, so they load on first use.
 _HOMES = {
     "Fit": "icpolars.models.results.fit",
+    "Report": "icpolars.reports.result",
     "compare": "icpolars.models.results.compare",
     "connect": "icpolars.doors.sql.connection",
     "power": "icpolars.ranks.power",

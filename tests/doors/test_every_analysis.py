@@ -44,7 +44,7 @@ def test_sql_lacks_no_analysis_and_no_option(connection):
     listed = dict(connection.sql("SELECT name, help FROM ic_functions()").fetchall())
     assert set(listed) == set(macros) - {"ic_functions"}
     assert all(line.endswith(".") for line in listed.values())
-    for name in (name for name in dir(TRIAL.ic) if name[0] != "_" and name != "plot"):
+    for name in (name for name in dir(TRIAL.ic) if name[0] != "_" and name not in ("plot", "report")):
         grouped = {"over", "keep"} | ({"by"} if "by" in getattr(analyses()[name], "keys", ()) else set())
         assert set(getattr(TRIAL.ic, name).__signature__.parameters) - grouped <= set(macros[f"ic_{name}"])
     assert all(f"ic_{name}_summary" in macros for name in CALLS if "formula" in CALLS[name])

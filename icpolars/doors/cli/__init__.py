@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from icpolars import __version__
 from icpolars.core.errors import IcError, IcWarning
-from icpolars.doors.cli import sql, validate
+from icpolars.doors.cli import report, sql, validate
 
 _INTERRUPTED = 130
 
@@ -20,6 +20,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(prog="icpolars", description="Interval-censored survival analysis.")
     top.add_argument("--version", action="version", version=f"icpolars {__version__}")
     commands = top.add_subparsers(required=True, metavar="COMMAND")
+    report.add_command(commands)
     sql.add_command(commands)
     validate.add_command(commands)
     return top

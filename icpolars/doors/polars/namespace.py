@@ -12,6 +12,7 @@ from icpolars.curves.quantiles import quantiles
 from icpolars.curves.rmst import rmst
 from icpolars.curves.survival import survival
 from icpolars.doors.polars.methods import Collected, Frame, Holder, Method, Table
+from icpolars.doors.polars.whole import CollectedWhole
 from icpolars.intervals.turnbull import interval_map, turnbull
 from icpolars.models.aft.aft import aft
 from icpolars.models.bayes.bayes_cox import bayes_cox
@@ -27,6 +28,7 @@ from icpolars.ranks.pairwise import pairwise
 from icpolars.ranks.permutation import permutation_test
 from icpolars.ranks.rmst_test import rmst_test
 from icpolars.ranks.scores import scores
+from icpolars.reports.report import report
 from icpolars.trials.impute import impute
 from icpolars.trials.status import from_status
 from icpolars.trials.visits import from_visits
@@ -69,6 +71,8 @@ class Namespace(Holder[Frame]):
     doubly_cox = Collected(doubly_cox)
 
     illness_death = Collected(illness_death)
+
+    report = CollectedWhole(report)
 
     @property
     def plot(self) -> Plots[Frame]:

@@ -18,6 +18,7 @@ markdown_extensions:
   - toc: {permalink: true, toc_depth: 3}
 nav:
   - A first analysis: index.md
+  - install.md
   - Data:
       - intervals.md
       - visits.md

@@ -5,7 +5,19 @@ from __future__ import annotations
 import subprocess
 import sys
 
-NAMES = ("npmle", "ranks", "curves", "models", "bayes", "doubly", "intake", "report", "warehouse", "growth")
+NAMES = (
+    "install",
+    "npmle",
+    "ranks",
+    "curves",
+    "models",
+    "bayes",
+    "doubly",
+    "intake",
+    "report",
+    "warehouse",
+    "growth",
+)
 
 if __name__ == "__main__":
     failed = False

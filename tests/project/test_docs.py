@@ -59,6 +59,8 @@ def test_the_examples_on_a_page_run(page, tmp_path, monkeypatch):
 def _docstrings():
     found = {}
     for module in pkgutil.walk_packages(ic.__path__, "icpolars."):
+        if module.name.startswith("icpolars.kernels.compile."):  # Some of these need Numba.
+            continue
         for member in vars(importlib.import_module(module.name)).values():
             owner = member.function if isinstance(member, Declared) else member
             if getattr(owner, "__module__", None) != module.name:

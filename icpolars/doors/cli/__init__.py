@@ -11,18 +11,21 @@ from collections.abc import Sequence
 
 from icpolars import __version__
 from icpolars.core.errors import IcError, IcWarning
-from icpolars.doors.cli import report, sql, validate
+from icpolars.doors.cli import compile, report, sql, validate
 
 _INTERRUPTED = 130
 
 
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(prog="icpolars", description="Interval-censored survival analysis.")
-    top.add_argument("--version", action="version", version=f"icpolars {__version__}")
+    top.add_argument(
+        "--version", action="version", version=f"icpolars {__version__} ({compile.kind_of_install()})"
+    )
     commands = top.add_subparsers(required=True, metavar="COMMAND")
     report.add_command(commands)
     sql.add_command(commands)
     validate.add_command(commands)
+    compile.add_command(commands)
     return top
 
 

@@ -24,10 +24,8 @@ _EXACT = {name: replace(design, exact=1.0) for name, design in (_PLAIN | CLUSTER
 judged(
     "cox, partial",
     _EXACT,
-    default=False,
     quick=["200 subjects"],
-    about="The partial likelihood with Efron's ties, on exact times. Its tests are R's, and like them reject "
-    "a little too often when there are many terms for the events.",
+    about="The partial likelihood with Efron's ties, on exact times.",
 )(partial(judge_model, "cox", likelihood="partial"))
 
 

@@ -74,11 +74,12 @@ class SplineBasis:
 
 
 def quantile_knots(
-    stratum: Ints, time: Floats, weight: Floats, pieces: Longs, low: Floats, high: Floats
+    stratum: Ints, time: Floats, weight: Floats, pieces: Longs, low: Floats, high: Floats, taper: int = 1
 ) -> Floats:
     """For each stratum, the weighted quantiles that cut its times into so many `pieces`, padded with inf.
 
     Ties leave fewer, and so does a quantile that is not strictly between the stratum's `low` and `high`.
+    With a `taper` above 1 the later pieces hold fewer times, so that a long tail is not left to one.
     """
     most = int(pieces.max()) - 1
     if not (most and len(time)):
@@ -91,7 +92,8 @@ def quantile_knots(
     counted = np.append(0.0, np.cumsum(weight[order]))
     ends = counted[offsets_from(np.bincount(stratum, minlength=len(pieces)))][:, None]
     number, total = np.arange(1, most + 1), np.diff(ends, axis=0)
-    place = np.searchsorted(counted[1:], ends[:-1] + np.ceil(total * number / pieces[:, None]))
+    later = total * (pieces[:, None] - number) ** taper // pieces[:, None] ** taper
+    place = np.searchsorted(counted[1:], ends[1:] - later)
     knots = time[order[np.minimum(place, len(time) - 1)]]
     before = np.column_stack([low, np.maximum(knots[:, :-1], low[:, None])])
     kept = (number < pieces[:, None]) & (total > 0) & beyond(knots, before) & beyond(high[:, None], knots)

@@ -19,7 +19,7 @@ from icpolars.multistate.illness_death.histories import HistoryData
 
 MOST_PIECES = 50
 _MOST_DEFAULT_PIECES = 5
-_INNER_KNOTS = 5
+_INNER_KNOTS = 6
 _SPREAD = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 _LATE = 0.05  # An earliest entry beyond this share of the last exit is where a spline starts.
 
@@ -132,6 +132,7 @@ class Splines:
             np.full(len(first), 1 + (_INNER_KNOTS if knots is None else knots)),
             first,
             last,
+            taper=2,
         )
         return cls(SplineBasis(np.sort(np.column_stack([first, inner, np.where(last > 0, last, 1.0)])), 4))
 

@@ -38,6 +38,7 @@ class Cells:
         units: What the bootstrap draws.
         first: For each row of the data, the first slot in which the subject may have stopped being well.
         unseen_death: For each row, the cell of a death with no progression seen, or -1.
+        found_since: For each cell, the earliest `first` of the progressions that were found there.
         dying: As in `Steps`, like `living`.
     """
 
@@ -48,6 +49,7 @@ class Cells:
     units: Units
     first: Longs
     unseen_death: Longs
+    found_since: Longs
     dying: Longs
     living: Longs
 
@@ -74,7 +76,9 @@ class Cells:
         rows, offsets, units = _merge(data, paths, seed)
         merged = Paths(offsets, *(column[rows] for column in paths), cell_offsets, slot % 3 == DEATH)
         unseen_death = np.where(dead & ~seen, before[end], -1)
-        return cls(time, stratum, slot, merged, units, first, unseen_death, dying, living)
+        found_since = slot + 1
+        np.minimum.at(found_since, before[last[seen]] - 1, first[seen])
+        return cls(time, stratum, slot, merged, units, first, unseen_death, found_since, dying, living)
 
     def assessments(self, rows: Bools | slice = slice(None)) -> Longs:
         """In order, the slots that follow the rows' last clear assessments, and each stratum's end."""

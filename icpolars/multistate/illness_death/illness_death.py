@@ -90,7 +90,7 @@ def illness_death(
         breaks: For `"piecewise"`: the times at which the hazards may change, in increasing order.
         pieces: In place of `breaks`: how many pieces to make from quantiles of the first events' times. By
             default half the cube root of their number, up to 5. With 1, the hazards are constant.
-        knots: For `"spline"`: the number of inner knots, by default 5, or a list of times with both ends.
+        knots: For `"spline"`: the number of inner knots, by default 6, or a list of times with both ends.
         smoothing: For `"spline"`: the strength of the penalty, from about 0.1 (rough) to 1,000. By default
             it is chosen from the data for each transition.
         resamples: For `"nonparametric"`: the bootstrap's resamples, by default 200. With 0 there are no

@@ -108,18 +108,25 @@ class NonparametricStates:
         return np.maximum(self.draws[begin, 0] - moved, 0.0), self.draws[begin, 0]
 
     def _next_assessed(self, slots: Longs) -> tuple[Longs, Bools]:
-        """The cell that follows the next clear assessment, and whether there is one."""
-        cells = self.cells
-        upto = cells.before(self._clear[np.searchsorted(self._clear, slots, side="right")])
+        """The first cell by which the visits have shown what came by each slot, and whether there is one.
+
+        Between visits that takes the next clear assessment, and the next progression if it may have come by
+        the slot: among the first of a round of visits, it is chance which of the two is earlier.
+        """
+        cells, clear = self.cells, self._clear[np.searchsorted(self._clear, slots, side="right")]
+        massive = np.append(np.flatnonzero(~cells.paths.is_death & (self.steps.mass > NOBODY)), -1)
+        found = massive[np.searchsorted(massive[:-1], self._passed(slots))]
+        between = (clear > slots + 1) & (cells.found_since[found] <= slots) & (found >= 0)
+        upto = np.maximum(cells.before(clear), np.where(between, found + 1, 0))
         within = upto < cells.paths.cell_offsets[cells.stratum[slots // 3] + 1]
         return upto - ~within, within
 
     def _unassessed(self, slots: Longs, least: Floats) -> Floats:
-        """How far survival falls below `least` before anyone is next seen clear."""
+        """How far survival falls below `least` by the next visits."""
         return least - self.draws[self._next_assessed(slots)[0], 0]
 
     def _limits(self, slots: Longs, confidence: float, least: Floats, most: Floats) -> tuple[Floats, Floats]:
-        """Percentile limits. The lower is that of the next clear assessment, since until then no method
+        """Percentile limits. The lower is that of the next visits, since until then no method
         without a model can tell how soon the progressions came."""
         cells, data = self.cells, self.data
         stratum, tail = cells.stratum[slots // 3], (1 - confidence) / 2

@@ -11,7 +11,6 @@ import polars as pl
 from icpolars.core.arrays import frozen
 from icpolars.core.notes import notes_where
 from icpolars.core.threads import run_tasks
-from icpolars.curves.confidence import critical_value
 from icpolars.curves.estimate import beyond
 from icpolars.kernels.illness_death.rows import Histories
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
@@ -70,9 +69,6 @@ class ParametricStates:
         own = gradient[:, :, :-1].reshape(len(z), 3 * self.places.shape[2])
         return self.estimates.standard_error(np.hstack([terms, own]), self.likelihood.slots[stratum], stratum)
 
-    def _critical(self, confidence: float, stratum: Ints) -> Floats:
-        return np.full(len(stratum), critical_value(confidence))
-
     def _begin(self, stratum: Ints) -> Floats:
         return np.maximum(self.start, self.baseline.span[0][stratum])
 
@@ -119,7 +115,10 @@ class ParametricStates:
 
     @np.errstate(all="ignore")
     def survival(self, subjects: Subjects, time: Floats, confidence: float) -> dict[str, Floats]:
-        answers = survival_limits(*self._hazard(subjects, time), confidence)
+        critical = self.estimates.critical(confidence, subjects.stratum)
+        answers = survival_limits(*self._hazard(subjects, time), confidence, critical)
+        if not confidence:  # A chart's mean curve needs no more.
+            return answers
         left = 1 - answers["survival"]
         progressed = np.minimum(self._progressed(subjects, time), left)  # The quadrature's last digits.
         return {**answers, "progressed": progressed, "dead": left - progressed}
@@ -142,7 +141,7 @@ class ParametricStates:
         goal = -np.log1p(-prob)
         time = reaching(goal)
         hazard, error = self._hazard(subjects, time)
-        spread = np.exp(self._critical(confidence, stratum) * error + 0 * hazard)
+        spread = np.exp(self.estimates.critical(confidence, stratum) * error + 0 * hazard)
         time[np.isnan(hazard)] = np.nan
         return {"time": time, "conf_low": reaching(goal / spread), "conf_high": reaching(goal * spread)}
 
@@ -172,7 +171,7 @@ class ParametricStates:
         value = np.where(zero, 0.0, np.where(vague | vanished[of], np.nan, np.exp(logarithm)))
         value[~self.ready[subjects.study[of]]] = np.nan
         error[~(value > 0) | (error == 0)] = np.nan
-        spread = np.exp(self._critical(confidence, stratum[of]) * error)
+        spread = np.exp(self.estimates.critical(confidence, stratum[of]) * error)
         columns = {
             "study": subjects.study[of],
             "transition": pl.Series(TRANSITIONS)[number[of]],

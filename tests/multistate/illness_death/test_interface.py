@@ -53,7 +53,7 @@ def test_a_common_ratio_is_that_of_progression_free_survival(baseline):
     variance = gap @ separate.covariance["covariance"].to_numpy().reshape(3, 3) @ gap
     assert test["df"] == 1
     assert test["statistic"] == pytest.approx(
-        (gap @ separate.coefficients["estimate"]) ** 2 / variance, rel=0.15
+        (gap @ separate.coefficients["estimate"].to_numpy()) ** 2 / variance, rel=0.15
     )
     median = fit.predict({"arm": 1}, probs=0.5).row(0, named=True)
     assert fit.predict({"arm": 1}, times=median["time"])["survival"].item() == pytest.approx(0.5)
@@ -85,7 +85,7 @@ def test_fits_that_are_not_nested_are_refused():
     pairs = {
         "common=True first": (fit("arm"), fit("arm + x", common=True)),
         "lacks a term of 'death'": (fit("arm"), fit("arm + x", death_formula="x")),
-        "same `exit`": (fit(), fit("arm", frame=TRIAL.with_columns(pl.col("exit") + 1))),
+        "same `exit`": (fit(), fit("arm", frame=TRIAL.with_columns(pl.col("exit") + 0.01))),
         "`breaks` or `knots`": (
             fit(baseline="piecewise", breaks=[2]),
             fit(baseline="piecewise", breaks=[1.5, 3]),

@@ -1,0 +1,1 @@
+"""Competing risks: cumulative incidence, and regression on it."""

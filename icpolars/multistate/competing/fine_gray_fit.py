@@ -1,0 +1,116 @@
+"""The result of `fine_gray`."""
+
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import replace
+from typing import Literal, cast
+
+import numpy as np
+import polars as pl
+
+from icpolars.core.analysis import refuse_clash
+from icpolars.core.arguments import check_argument
+from icpolars.core.arrays import offsets_from, part_of_each
+from icpolars.core.errors import InputError
+from icpolars.core.notes import notes_where, warn_of_notes
+from icpolars.kernels.types import Floats, Longs
+from icpolars.models.fitting.tables import join_notes, with_nulls
+from icpolars.models.fitting.term_tests import departures, term_table
+from icpolars.models.results.fit import Fit
+from icpolars.models.results.predict import Subjects, place_subjects
+from icpolars.multistate.competing.fitted_curves import FittedCurves
+
+_ABOVE_ONE = (
+    "The incidences of all causes add up to more than 1 for these covariates, which lie beyond those of the "
+    "fitted rows. The model does not hold there."
+)
+
+
+class FineGrayFit(Fit):
+    """A `Fit` of competing causes. Its tables of terms, and its predictions, have a `cause`.
+
+    `predict` takes `times` and gives `cause`, `time`, `incidence`, `std_error`, `conf_low`, `conf_high` and
+    `note`. `residuals` are those of the first event, whatever its cause.
+    """
+
+    _predictor: FittedCurves
+
+    def _of_cause(self, cause: int) -> Fit:
+        """This fit as the shared charts take it: with survival from one cause."""
+        fit = copy(self)
+        fit._predictor = replace(self._predictor, cause=cause)
+        return fit
+
+    def _with_cause_in_terms(self) -> Fit:
+        fit, named = copy(self), pl.format("{}, cause {}", "term", "cause")
+        fit._tables = self._tables | {"ratios": self._tables["ratios"].with_columns(term=named)}
+        return fit
+
+    def _loglik_within(self, large: Fit) -> Floats:
+        one, other = self._predictor, cast(FineGrayFit, large)._predictor
+        named = (
+            curves.causes.of_row[np.argsort(curves.estimates.problem.data.source)] for curves in (one, other)
+        )
+        if not (
+            np.array_equal(*named)
+            and all(map(np.array_equal, one.baselines.splines, other.baselines.splines))
+        ):
+            raise InputError("The fits must have the same `cause`, `baseline`, `knots` and `strata`.")
+        return super()._loglik_within(large)
+
+    def _predict(self, new: pl.DataFrame, points: Floats, survival: bool, confidence: float) -> pl.DataFrame:
+        curves, causes = self._predictor, self._predictor.causes
+        shown, subjects, notes = place_subjects(
+            self._data, new, curves.ready, len(points) * curves.slots.shape[1]
+        )
+        if not survival:
+            curves.quantiles(subjects, points, confidence)
+        placed = notes.is_null().to_numpy()
+        # A row that cannot be predicted has no cause, and its note once for each time.
+        sizes = np.ones(len(placed), np.int64)
+        sizes[placed] = causes.counts[subjects.study]
+        starts = offsets_from(sizes * len(points))
+        row = part_of_each(starts)
+        cause, point = np.divmod(np.arange(len(row)) - starts[row], len(points))
+        asked = placed[row]
+        subjects = subjects.take(np.cumsum(placed)[row[asked]] - 1)
+        answers = self._answers(subjects, cause[asked], points[point[asked]], confidence)
+        place = pl.Series(np.where(asked, np.cumsum(asked) - 1, answers.height))
+        body = answers.vstack(answers.clear(1))[place]
+        body = body.with_columns(time=points[point], note=notes[row].fill_null(body["note"]))
+        refuse_clash("predict", shown.columns, body.columns)
+        return pl.DataFrame([*(column[row] for column in shown), *body])
+
+    def _answers(self, subjects: Subjects, cause: Longs, time: Floats, confidence: float) -> pl.DataFrame:
+        curves = self._predictor
+        answers = curves.incidence(subjects, cause, time, confidence)
+        excess = (curves.total(subjects, time) > 1) & ~np.isnan(answers["incidence"])
+        notes = join_notes(
+            self._prediction_notes(subjects, answers), notes_where(len(time), {_ABOVE_ONE: excess})
+        )
+        return with_nulls(
+            {"cause": curves.causes.label(subjects.study, cause), "time": time, **answers, "note": notes}
+        )
+
+    def test_terms(self, method: Literal["wald", "score"] = "wald") -> pl.DataFrame:
+        """Wald's test of each term of the formula for each cause, with all its columns at once.
+
+        Args:
+            method: Only `"wald"`. For a likelihood-ratio test of a term on all causes, use `ic.compare`.
+
+        Returns:
+            A row for each cause and term: the keys, `cause`, `term`, `statistic`, `df`, `p_value` and `note`.
+        """
+        check_argument("method", method, Literal["wald", "score"])
+        if method == "score":
+            raise InputError("This model has no score test of its terms. Use `ic.compare`.")
+        estimates = self._predictor.estimates
+        terms = estimates.problem.data.design.terms
+        tests = term_table(terms, estimates.problem.standard.kept, departures(estimates)["wald"])
+        names = terms.unique(["study", "label"], maintain_order=True).select(
+            "study", "cause", term="own_label"
+        )
+        table = self._keyed(names.hstack(tests.drop("study", "term")), "test_terms")
+        warn_of_notes("test_terms", table, self._data.studies.keys.columns)
+        return table

@@ -1,0 +1,1 @@
+"""Kernels for the joint distribution of two event times."""

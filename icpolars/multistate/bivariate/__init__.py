@@ -1,0 +1,1 @@
+"""Two events in one subject: their joint distribution."""

@@ -31,6 +31,11 @@ CALLS = {
     "piecewise": _MODEL | {"pieces": 2},
     "bayes_cox": _MODEL | {"draws": 100, "warmup": 100, "chains": 2},
     "subgroups": {"by": "arm", "variables": "variables"},
+    "incidence": {"times": [100.0, 200.0]},
+    "incidence_summary": {},
+    "fine_gray": _MODEL | {"cause": "cause"},
+    "bivariate_npmle": {},
+    "bivariate_summary": {},
     "doubly_npmle": {},
     "doubly_aft": _MODEL,
     "doubly_cox": _MODEL | {"imputations": 10},
@@ -55,6 +60,9 @@ def with_other_columns(frame):
         + (pl.row_index() * 37 % 200) * (pl.row_index() % 4 > 0)
         + 1,
         dead=pl.row_index() % 3 > 0,
+        cause=pl.when(pl.col("right").is_finite()).then(1 + pl.row_index() % 3 // 2),
+        left_2=20.0 * (pl.row_index() % 7),
+        right_2=20.0 * (pl.row_index() % 7) + 50,
         start_left=pl.lit(0.0),
         start_right=(pl.col("left").fill_null(0) / 4).clip(0),
     )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 from icpolars.models.bayes.bayes_fit import BayesFit
 from icpolars.models.doubly.doubly_fit import DoublyFit
 from icpolars.models.results.fit import Fit
+from icpolars.multistate.competing.fine_gray_fit import FineGrayFit
 from icpolars.multistate.illness_death.fit import IllnessDeathFit
 
 if TYPE_CHECKING:
@@ -24,10 +25,16 @@ def with_charts(result: _Result) -> _Result:
 
 def _charts_of(fit: Fit) -> FitPlots:
     # These load Altair, so they wait for the first chart.
+    from icpolars.plots.competing import FineGrayPlots
     from icpolars.plots.doubly import DoublyPlots
     from icpolars.plots.fit_charts import FitPlots
     from icpolars.plots.illness_death import IllnessDeathPlots
     from icpolars.plots.posterior import PosteriorPlots
 
-    own = {BayesFit: PosteriorPlots, DoublyFit: DoublyPlots, IllnessDeathFit: IllnessDeathPlots}
+    own = {
+        BayesFit: PosteriorPlots,
+        DoublyFit: DoublyPlots,
+        FineGrayFit: FineGrayPlots,
+        IllnessDeathFit: IllnessDeathPlots,
+    }
     return next((charts for kind, charts in own.items() if isinstance(fit, kind)), FitPlots)(fit)

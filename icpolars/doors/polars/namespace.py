@@ -22,6 +22,9 @@ from icpolars.models.doubly.doubly_cox import doubly_cox
 from icpolars.models.doubly.doubly_npmle import doubly_npmle
 from icpolars.models.piecewise.piecewise import piecewise
 from icpolars.models.subgroups.subgroups import subgroups
+from icpolars.multistate.bivariate.bivariate_npmle import bivariate_npmle, bivariate_summary
+from icpolars.multistate.competing.fine_gray import fine_gray
+from icpolars.multistate.competing.incidence import incidence, incidence_summary
 from icpolars.multistate.illness_death.illness_death import illness_death
 from icpolars.ranks.logrank import logrank
 from icpolars.ranks.pairwise import pairwise
@@ -73,6 +76,12 @@ class Namespace(Holder[Frame]):
     illness_death = Collected(illness_death)
 
     report = CollectedWhole(report)
+
+    incidence = Table(incidence)
+    incidence_summary = Table(incidence_summary)
+    fine_gray = Collected(fine_gray)
+    bivariate_npmle = Table(bivariate_npmle)
+    bivariate_summary = Table(bivariate_summary)
 
     @property
     def plot(self) -> Plots[Frame]:

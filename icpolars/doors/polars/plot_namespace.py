@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from icpolars.doors.polars.methods import Collected, Frame, Holder
+from icpolars.plots.bivariate import bivariate_npmle
+from icpolars.plots.competing import incidence
 from icpolars.plots.curves import hazard, link, survival
 from icpolars.plots.doubly import doubly_npmle
 from icpolars.plots.intervals import intervals
@@ -18,3 +20,5 @@ class Plots(Holder[Frame]):
     intervals = Collected(intervals)
     subgroups = Collected(subgroups)
     doubly_npmle = Collected(doubly_npmle)
+    incidence = Collected(incidence)
+    bivariate_npmle = Collected(bivariate_npmle)

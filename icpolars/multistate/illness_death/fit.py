@@ -80,6 +80,9 @@ class IllnessDeathFit(Fit):
             if not isinstance(self._predictor, ParametricStates):
                 raise InputError("The nonparametric estimate predicts from time 0: leave `start` out.")
             fit._predictor = replace(self._predictor, start=float(start))
+            check_argument("times", times, Numbers | None)
+            if times is not None and np.min(np.asarray(times)) < start:
+                raise InputError(f"`times` are on the fit's clock, so none can come before start={start}.")
         return Fit.predict(fit, new, times=times, probs=probs, confidence=confidence)
 
     def _predict(self, new: pl.DataFrame, points: Floats, survival: bool, confidence: float) -> pl.DataFrame:

@@ -10,6 +10,7 @@ from polars.testing import assert_frame_equal
 
 import icpolars as ic
 from tests.multistate.illness_death.support import INF, histories, rows
+from tests.support import external_path
 
 BASELINES = ["weibull", "piecewise", "spline"]
 TRIAL = histories(240, seed=3, gap=0.6, digits=2)
@@ -150,6 +151,41 @@ def test_a_spline_follows_a_hazard_that_bends_and_stops_at_the_last_exit():
     assert spline.summary["aic"].item() < weibull.summary["aic"].item() - 100
     with pytest.warns(ic.IcWarning, match="do not determine"):
         assert spline.predict(times=7)["survival"].item() is None
+
+
+def test_a_prediction_from_a_later_start_is_conditional():
+    fit = TRIAL.ic.illness_death()
+    early, late = fit.predict(times=[1, 3])["survival"]
+    assert fit.predict(times=3, start=1)["survival"].item() == pytest.approx(late / early)
+    with pytest.raises(ic.InputError, match="before start=2"):
+        fit.predict(times=[1, 3], start=2)
+
+
+@pytest.mark.filterwarnings("ignore::icpolars.IcWarning")
+@pytest.mark.parametrize("baseline", [*BASELINES, "nonparametric"])
+def test_the_sdtm_test_data_with_their_three_deaths(baseline):
+    """The placebo arm's one death, on day 11, takes the curve of one event from 1 to 0.61."""
+    responses, subjects = (
+        pl.read_csv(external_path(name), infer_schema=False, null_values="NA")
+        for name in ("sdtm_rs", "sdtm_dm")
+    )
+    assessed = responses.filter(RSTESTCD="OVRLRESP", RSEVAL="INVESTIGATOR")
+    visits = subjects.drop_nulls("RFSTDTC").join(assessed, on="USUBJID", how="left")
+    trial = visits.ic.from_visits(
+        subject="USUBJID",
+        time="RSDTC",
+        event=pl.col("RSSTRESC").replace("CHECK", None) == "PD",
+        origin="RFSTDTC",
+        death="DTHDTC",
+        death_as="separate",
+        last_alive=pl.when(pl.col("DTHDTC").is_null()).then("RFPENDTC"),
+        keep="ARM",
+    )
+    options = {"strata": "ARM"} if baseline == "nonparametric" else {"formula": "ARM", "common": True}
+    found = trial.ic.illness_death(baseline=baseline, **options).predict({"ARM": "Placebo"}, times=[10, 12])
+    before, after = found["survival"]
+    assert 0 < before - after < 0.06
+    assert after > 0.95 or baseline != "nonparametric"
 
 
 def test_dates_and_the_table_of_states():

@@ -134,9 +134,8 @@ def doubly_cox(
         return chains.estimates.in_own_units()[0][:, : data.design.width]
 
     def given(start: WeibullStart) -> Problem:
-        return sieve_problem(doubly, trimmed(doubly.ends[doubly.row]), weibull_starts(start, doubly), pieces)[
-            0
-        ]
+        ends = trimmed(doubly.ends[doubly.row])
+        return sieve_problem(doubly, ends, weibull_starts(start, doubly), pieces)[0]
 
     start_notes = notes_where(len(data.studies), {})
     if weibull is not None:

@@ -17,7 +17,7 @@ from icpolars.plots.wording import wrapped
 from icpolars.reports.document import Citations, Figure, Section
 from icpolars.reports.study import Study
 
-_KEY_LETTERS = 100
+_HEIGHT, _KEY_LETTERS = 270, 100
 
 
 def curve_section(study: Study, citations: Citations) -> Section:
@@ -32,7 +32,7 @@ def curve_section(study: Study, citations: Citations) -> Section:
     )
     # The chart's own notes would be in another unit than the tables'.
     steps = survival.compute(study.rows, survival.bind(by="arm", se=None, **study.reading))
-    marks = "".join(map(citations.cite, steps["note"].unique(maintain_order=True)))
+    marks = "".join(map(citations.cite, steps.select(study.curve_note)["note"].unique(maintain_order=True)))
     with warnings.catch_warnings(action="ignore", category=IcWarning):
         chart: Any = curves.survival(
             rows,
@@ -46,6 +46,7 @@ def curve_section(study: Study, citations: Citations) -> Section:
             y_label="Event-free probability",
             **study.reading,
         )
+    chart.height = _HEIGHT
     key = [
         safe_title(line)
         for short, name in zip(names, study.names, strict=True)

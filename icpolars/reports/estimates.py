@@ -99,7 +99,10 @@ def side_by_side(study: Study, times: list[float]) -> Iterator[pl.DataFrame]:
 def _medians(study: Study, rows: pl.DataFrame, curve: dict[str, Any], conventional: bool) -> pl.DataFrame:
     found = quantiles.compute(rows, quantiles.bind(probs=_HALF if conventional else 0.5, **curve))
     table = found.filter(prob=0.5).select(
-        "arm", "note", pl.col("conf_low", "conf_high") / study.scale, estimate=pl.col("time") / study.scale
+        "arm",
+        study.curve_note,
+        pl.col("conf_low", "conf_high") / study.scale,
+        estimate=pl.col("time") / study.scale,
     )
     # A lower limit that is not reached is given as the end of follow-up.
     unreached = table["estimate"].is_null() & (table["conf_low"] >= pl.Series(last_times(rows, study.scale)))
@@ -142,7 +145,7 @@ def _rates(study: Study, rows: pl.DataFrame, curve: dict[str, Any], times: list[
         "arm",
         "conf_low",
         "conf_high",
-        "note",
+        study.curve_note,
         statistic=pl.lit("survival"),
         time=shown,
         estimate="survival",

@@ -91,13 +91,13 @@ class _Sheet:
             if row.kind == "group":
                 self.add_text(row.label, bold=True)
             else:
-                label_look = {"indent": 1} if row.kind == "member" else {"bold": True}
+                label_look = {"align": "left", "indent": 1} if row.kind == "member" else {"bold": True}
                 self._add_row(row.label, row.cells, label_look, bottom=int(place == len(table.rows)))
 
     def _add_figure(self, figure: Figure) -> None:
         width, height = (_FIGURE_ZOOM * side for side in figure.inches)
         scale = width * DOTS_PER_INCH / figure.pixels[0]
-        placing = {"x_scale": scale, "y_scale": scale, "description": figure.title, "object_position": 2}
+        placing = {"x_scale": scale, "y_scale": scale, "description": figure.title, "object_position": 3}
         image = {"image_data": io.BytesIO(figure.png), **placing}
         self._sheet.insert_image(len(self._heights), 0, "figure.png", image)
         for _ in range(math.ceil(height * _POINTS_PER_INCH / _LINE) + 1):

@@ -107,7 +107,7 @@ def _others(study: Study, shown: set[str]) -> Iterator[str]:
     if study.histories is not None:
         yield (
             "The illness-death model has a Weibull hazard for each of its three transitions, on the time "
-            "since the start of the study. It allows for a progression that came unseen between the last "
+            "since the origin. It allows for a progression that came unseen between the last "
             "visit and a death. Each median is from a fit to that arm alone. The ratio for progression or "
             "death is from a fit that gives those two transitions one effect. Limits and p-values are "
             "Wald's."

@@ -15,6 +15,7 @@ from icpolars.core.columns import get_column, get_columns
 from icpolars.core.errors import InputError
 from icpolars.core.invalid import InvalidRows
 from icpolars.models.subgroups.arms import Arms
+from icpolars.models.subgroups.subgroups import in_arm
 from icpolars.plots.wording import arm_prefix, one_line, width_of
 from icpolars.ranks.pairwise import Level
 from icpolars.reports.deaths import first_events, read_deaths
@@ -124,6 +125,12 @@ class Study:
     def quoted(self, arm: int) -> str:
         """An arm's label, inside a sentence."""
         return f"\N{LEFT DOUBLE QUOTATION MARK}{self.names[arm]}\N{RIGHT DOUBLE QUOTATION MARK}"
+
+    @property
+    def curve_note(self) -> pl.Expr:
+        """The `note` of a table with a curve for each `arm`."""
+        name = pl.lit(pl.Series(self.names)).gather(pl.col("arm"))
+        return in_arm(name, pl.col("note")).alias("note") if self.names[1:] else pl.col("note")
 
     @property
     def has_long_names(self) -> bool:

@@ -20,7 +20,7 @@ _TRANSITIONS = {
 _PURPOSE = (
     "A subject who died with no progression seen may have progressed after the last visit. The analyses "
     "above take the death as the first event, which makes the time to it look longer. This model allows "
-    "for both."
+    "for that."
 )
 
 

@@ -21,7 +21,7 @@ from icpolars.reports.document import (
 _INCH, _POINT = 914_400, 12_700  # In Word's own unit.
 # Each style's size, whether it is bold, and the space before and after it, in points.
 _STYLES = {
-    "Normal": (10, False, 3, 3),
+    "Normal": (10, False, 0, 6),
     "Title": (16, True, 0, 6),
     "Heading 1": (12, True, 16, 5),
     "Caption": (10, True, 16, 5),
@@ -90,6 +90,7 @@ def _add_picture(file: Any, figure: Figure) -> None:
     paragraph = file.add_paragraph()
     paragraph.paragraph_format.keep_with_next = True
     picture = paragraph.add_run().add_picture(io.BytesIO(figure.png), round(figure.inches[0] * _INCH))
+    picture._inline.attrib.update(dict.fromkeys(("distT", "distB", "distL", "distR"), "0"))
     picture._inline.docPr.set("descr", figure.title)
 
 

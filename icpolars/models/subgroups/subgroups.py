@@ -210,6 +210,11 @@ def _interactions(rows: pl.DataFrame, model: dict[str, Any]) -> pl.DataFrame:
     return tests.join(found, on=keys, how="left").with_columns(pl.col("of_test").fill_null(unfitted))
 
 
+def in_arm(name: pl.Expr, note: pl.Expr) -> pl.Expr:
+    """A curve's note, for a reader who cannot see which curve it came with."""
+    return pl.format("In the arm '{}': {}", name, note)
+
+
 def no_ratio(first: pl.Expr, second: pl.Expr, events_1: pl.Expr, events_2: pl.Expr) -> pl.Expr:
     """Why two arms with these names and events have no hazard ratio, or null."""
     return (
@@ -239,14 +244,10 @@ def _with_notes(table: pl.DataFrame, has_control: bool) -> pl.DataFrame:
         no_ratio(first, second, pl.col("events_1"), pl.col("events_2")),
         "of_fit",
     )
-
-    def of_curve(side: int) -> pl.Expr:
-        return pl.format("In the arm '{}': {}", f"arm_{side}", f"of_curve_{side}").alias(str(side))
-
     notes = table.select(
         own.alias("own"),
-        of_curve(1),
-        of_curve(2),
+        in_arm(first, pl.col("of_curve_1")).alias("first"),
+        in_arm(second, pl.col("of_curve_2")).alias("second"),
         pl.when(pl.col("place") > 0).then("of_test"),
     )
     return table.with_columns(

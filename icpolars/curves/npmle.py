@@ -20,6 +20,7 @@ _SUMMARY = {
     "iterations": pl.Int64,
     "converged": pl.Boolean,
     "note": pl.String,
+    "events": pl.Int64,
 }
 
 
@@ -111,7 +112,7 @@ def summary(
 
     Returns:
         A row for each curve: the keys, `n`, `n_exact`, `n_left`, `n_interval`, `n_right`, `loglik`,
-        `kkt_error`, `iterations`, `converged` and `note`.
+        `kkt_error`, `iterations`, `converged`, `note` and `events`, the subjects who are not right-censored.
 
     Example:
         >>> ic.datasets.load("bcos").ic.summary().select("n", "n_right", "converged").row(0)
@@ -119,13 +120,15 @@ def summary(
     """
     mapped = map_curves(frame, options, over, by, entry, horizon)
     curves = fit_curves(mapped, algorithm, tol, max_iter, starting_masses(init, mapped))
+    counts = mapped.censoring_counts(set_aside=True)
     return mapped.groups.table(
         {
-            **mapped.censoring_counts(set_aside=True),
+            **counts,
             "loglik": pl.Series(curves.loglik, nan_to_null=True),
             "kkt_error": curves.kkt_error,
             "iterations": curves.iterations,
             "converged": curves.converged,
             "note": curves.notes,
+            "events": counts["n"] - counts["n_right"],
         }
     )

@@ -186,3 +186,8 @@ def test_running_out_of_iterations_gives_a_note_and_no_curve(bcos):
     with pytest.warns(ic.IcWarning, match="treatment='Rad'"):
         curve = bcos.ic.npmle(by="treatment", algorithm="em", max_iter=3)
     assert curve.rows() == [("Rad", *[None] * 6), ("RadChem", *[None] * 6)]
+
+
+def test_events_are_the_subjects_who_are_not_right_censored(bcos):
+    """Figure 4 of the ICLIFETEST paper has 25 of 46 and 13 of 48 right-censored."""
+    assert bcos.ic.summary(by="treatment")["events"].to_list() == [21, 35]

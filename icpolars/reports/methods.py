@@ -64,15 +64,15 @@ def _interval(study: Study, shown: set[str]) -> Iterator[str]:
             "that the data leave open."
         )
         if "survival" in shown:
-            yield "For a rate they may be widened to the limits of the likelihood ratio."
+            yield "For a rate they are widened to take in the limits of the likelihood ratio."
     if resampled < len(study.names):
         yield "An arm with no event between two visits has Greenwood's limits, on the log-log scale."
     if "hazard_ratio" in shown:
         yield (
             "The hazard ratio is from a proportional hazards model with a nonparametric baseline "
-            "(Finkelstein, 1986), with Wald limits from the curvature of the profile likelihood. The "
-            "p-value is from the logrank test with the scores of Sun (1996), in its asymptotic permutation "
-            "form (Fay and Shaw, 2010)."
+            "(Finkelstein, 1986), with Wald limits from the curvature of the profile likelihood, unless a "
+            "note says otherwise. The p-value is from the logrank test with the scores of Sun (1996), in "
+            "its asymptotic permutation form (Fay and Shaw, 2010)."
         )
 
 

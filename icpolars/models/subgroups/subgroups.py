@@ -147,10 +147,10 @@ def _stacked(arms: Arms, given: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFram
 def _refuse_measurement(name: str, keys: pl.DataFrame) -> None:
     values, most = keys["value"], int(np.bincount(keys["study"].to_numpy()).max())
     fractional = values.dtype.is_float() and (values != values.round()).any()
-    if most > (_MOST_FRACTIONAL_LEVELS if fractional else _MOST_LEVELS):
+    if most > (limit := _MOST_FRACTIONAL_LEVELS if fractional else _MOST_LEVELS):
         raise InputError(
-            f"`variables`: {name!r} has {most:,} values, which are too many for subgroups. Cut it into a "
-            f"few, as in `pl.col({name!r}) >= 65`."
+            f"`variables`: {name!r} has {most:,} values, which are too many for subgroups: the limit is "
+            f"{limit}. Cut it into a few, as in `pl.col({name!r}) >= 65`."
         )
 
 

@@ -152,6 +152,11 @@ class Estimates:
             few = self.small_sample.few & self.known[:, : few.shape[1]] & ~problem.few_clusters[:, None]
         return note_terms(problem.data.design.terms, few, RESTS_ON_FEW)
 
+    @property
+    def several_terms(self) -> Bools:
+        """For each study, whether more than one column of the design has a coefficient."""
+        return np.greater(self.problem.standard.kept[:, : self.problem.standard.z.shape[1]].sum(axis=1), 1)
+
     def summary(self, *notes: pl.Series) -> pl.DataFrame:
         """The summary table, with any further `notes`."""
         data, solved = self.problem.data, self.solved
@@ -161,7 +166,8 @@ class Estimates:
         p_value = chi_square_tail(statistic, df * (data.cluster is None))
         # With several terms the statistic is too large by about this factor, as it is in a linear model.
         corrected = chi_square_tail(statistic / (1 + parameters / np.maximum(data.events, 1)), df)
-        doubtful = notes_where(len(df), {_DOUBTFUL: (df > 1) & (p_value <= 0.05) & (corrected > 0.05)})
+        near = (p_value <= 0.05) & (corrected > 0.05)
+        doubtful = notes_where(len(df), {_DOUBTFUL: self.several_terms & near})
         table = with_nulls(
             {
                 "study": np.arange(len(solved), dtype=np.int32),

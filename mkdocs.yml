@@ -32,6 +32,7 @@ nav:
       - regression.md
       - bayes.md
       - doubly.md
+      - illness-death.md
   - Many studies:
       - sql.md
       - large-tables.md
@@ -43,6 +44,7 @@ nav:
       - methods/regression.md
       - methods/bayes.md
       - methods/doubly.md
+      - methods/illness-death.md
   - Look up:
       - reference.md
       - coming-from.md

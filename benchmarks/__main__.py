@@ -13,6 +13,7 @@ NAMES = (
     "models",
     "bayes",
     "doubly",
+    "illness_death",
     "intake",
     "report",
     "warehouse",

@@ -19,10 +19,13 @@ markdown_extensions:
 nav:
   - A first analysis: index.md
   - install.md
+  - Trials:
+      - report.md
+      - conventional.md
+      - planning.md
   - Data:
       - intervals.md
       - visits.md
-      - report.md
       - files.md
       - simulation.md
   - Analyses:
@@ -32,7 +35,10 @@ nav:
       - regression.md
       - bayes.md
       - doubly.md
+  - Several events:
       - illness-death.md
+      - competing.md
+      - bivariate.md
   - Many studies:
       - sql.md
       - large-tables.md
@@ -45,9 +51,12 @@ nav:
       - methods/bayes.md
       - methods/doubly.md
       - methods/illness-death.md
+      - methods/competing.md
   - Look up:
       - reference.md
       - coming-from.md
       - validation.md
       - performance.md
+      - limits.md
+      - upgrading.md
       - architecture.md

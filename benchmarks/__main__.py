@@ -14,6 +14,7 @@ NAMES = (
     "bayes",
     "doubly",
     "illness_death",
+    "competing",
     "intake",
     "report",
     "warehouse",

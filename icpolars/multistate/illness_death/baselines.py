@@ -129,7 +129,7 @@ class Splines:
             np.append(np.repeat(stratum[seen], len(_SPREAD)), stratum[data.dead]),
             np.append(spread, data.exit[data.dead]),
             np.append(np.repeat(data.weight[seen], len(_SPREAD)), len(_SPREAD) * data.weight[data.dead]),
-            np.full(len(first), 1 + (_INNER_KNOTS if knots is None else knots)),
+            np.full(len(first), 1 + np.asarray(_INNER_KNOTS if knots is None else knots)),
             first,
             last,
             taper=2,

@@ -8,6 +8,7 @@ loss of likelihood. So only those slots are cells, with the slots of the deaths 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -72,9 +73,9 @@ class Cells:
             np.maximum.at(latest, before[end[chosen]], np.where(seen, end, first)[chosen])
 
         base = cell_offsets[data.strata.of_row]
-        paths = [before[first] - base, before[last] - base, before[end] - base, seen, dead]
+        paths: list[Any] = [before[first] - base, before[last] - base, before[end] - base, seen, dead]
         rows, offsets, units = _merge(data, paths, seed)
-        merged = Paths(offsets, *(column[rows] for column in paths), cell_offsets, slot % 3 == DEATH)
+        merged = Paths._make([offsets, *(column[rows] for column in paths), cell_offsets, slot % 3 == DEATH])
         unseen_death = np.where(dead & ~seen, before[end], -1)
         found_since = slot + 1
         np.minimum.at(found_since, before[last[seen]] - 1, first[seen])
@@ -102,7 +103,8 @@ class Cells:
 def _number_times(data: HistoryData) -> tuple[Floats, Ints, Longs]:
     """The distinct times, their strata, and the number among them of each left end, right end and exit."""
     strata = np.arange(len(data.strata), dtype=np.int32)
-    time = np.concatenate([data.left, data.intervals.right, data.exit, 0.0 * strata, np.inf + strata])
+    ends = np.repeat([0.0, np.inf], len(strata))
+    time = np.concatenate([data.left, data.intervals.right, data.exit, ends], dtype=np.float64)
     stratum = np.concatenate([*[data.strata.of_row] * 3, strata, strata])
     order = _order(stratum, time)
     time, stratum = time[order], stratum[order]

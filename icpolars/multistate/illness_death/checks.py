@@ -43,9 +43,8 @@ def checked_states(fit: IllnessDeathFit, by: Columns | None) -> tuple[pl.DataFra
         dead=data.dead[rows],
     )
     estimate, _ = NonparametricStates.of(grouped, 0, 0)
-    number, time = (
-        part[estimate.cells.time < np.inf] for part in (estimate.cells.stratum, estimate.cells.time)
-    )
+    finite = estimate.cells.time < np.inf
+    number, time = estimate.cells.stratum[finite], estimate.cells.time[finite]
     steps = estimate.survival(Subjects(number, number, np.zeros((len(time), 0))), time, fit._confidence)
     curves = {name: steps[name] for name in ("survival", "survival_min")}
     parts = [with_nulls({"number": number, "source": NONPARAMETRIC, "time": time, **curves})]

@@ -110,7 +110,8 @@ def prepare_histories(
     if others:
         _refuse_namesakes(design, frame)
     x = frozen(np.hstack([coded[id(formula)][1] for formula in formulas.values()]))
-    shared = {field.name: getattr(data, field.name) for field in fields(data)} | {"design": design, "x": x}
+    shared = {field.name: getattr(data, field.name) for field in fields(data)}
+    shared.update(design=design, x=x)
     times = data.intervals
     known = np.maximum(np.where(times.right < np.inf, times.right, times.left), 0.0)
     end = np.where(same_time(end[data.source], known), known, end[data.source])

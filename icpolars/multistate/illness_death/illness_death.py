@@ -106,14 +106,13 @@ def illness_death(
         (rate * time) ** shape, or the `hazard` in each piece or at each knot.
 
     Example:
-        >>> rows = pl.DataFrame(
-        ...     {"left": [2, 3, 1, 4], "right": [2, 3, None, None], "exit": [5, 7, 1, 4], "dead": [1, 0, 1,
-        0]} ... )
+        >>> ends = {"left": [2, 3, 1, 4], "right": [2, 3, None, None]}
+        >>> rows = pl.DataFrame({**ends, "exit": [5, 7, 1, 4], "dead": [True, False, True, False]})
         >>> fit = rows.ic.illness_death(baseline="piecewise", pieces=1)
         >>> fit.baseline.select("transition", pl.col("estimate").round(3)).rows()
         [('progression', 0.2), ('death', 0.1), ('death_after', 0.143)]
     """
-    own = {
+    own: dict[str, dict[str, object]] = {
         "piecewise": {"breaks": breaks, "pieces": pieces},
         "spline": {"knots": knots, "smoothing": smoothing},
         "nonparametric": {"resamples": resamples, "seed": seed or None},

@@ -171,7 +171,7 @@ class NonparametricStates:
     def quantiles(self, subjects: Subjects, prob: Floats, confidence: float) -> dict[str, Floats]:
         """The first time at which each of the curve, its range and its limits falls to 1 - `prob`."""
         cells = self.cells
-        slots = (3 * np.arange(len(cells.time))[:, None] + [GAP, POINT]).ravel()
+        slots: Longs = np.add.outer(3 * np.arange(len(cells.time)), [GAP, POINT]).ravel()
         slots = slots[
             (cells.time[slots // 3] < np.inf) & ((cells.time[slots // 3] > 0) | (slots % 3 == POINT))
         ]

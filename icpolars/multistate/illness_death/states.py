@@ -163,7 +163,8 @@ class ParametricStates:
         # These are for the average subject: a reference level may be far from the data, or have no events.
         centred = self.baseline.describe(own, np.zeros(count), stratum).logarithm
         total, _ = self.baseline.cumulative(own, np.zeros(count), stratum, data.last_exit[stratum])
-        flat = self.estimates.maximum.flat[subjects.study[:, None], self.places[stratum, number]].any(axis=1)
+        drifting = self.estimates.maximum.flat[subjects.study[:, None], self.places[stratum, number]]
+        flat = np.asarray(drifting.any(axis=1))
         vanished = (total == 0) | (flat & (total < _NOTHING**1.5))
         vague, shape = flat[of] & (error > _VAGUE), parameter == "shape"
         small = np.exp(np.minimum(logarithm, centred + 20)) * data.last_exit[stratum[of]] < _NOTHING

@@ -238,6 +238,23 @@ def test_wrong_calls_are_refused(options, message):
         TRIAL.ic.illness_death(**options)
 
 
+def test_sql_takes_a_formula_for_each_transition_and_the_nonparametric_estimate():
+    calls = {
+        "ic_illness_death(lo, hi, exit, dead, {'arm': arm}, death_formula := {'arm': arm, 'x': x})": (
+            TRIAL.ic.illness_death("arm", death_formula="arm + x").coefficients
+        ),
+        "ic_illness_death_states(lo, hi, exit, dead, baseline := 'nonparametric', resamples := 20)": (
+            TRIAL.ic.illness_death(baseline="nonparametric", resamples=20).states
+        ),
+    }
+    with ic.connect() as connection:
+        connection.register("trial", TRIAL.rename({"left": "lo", "right": "hi"}).to_arrow())
+        for call, expected in calls.items():
+            assert_frame_equal(
+                connection.sql(f"SELECT unnest({call}, recursive := true) FROM trial").pl(), expected
+            )
+
+
 def test_the_charts_draw_the_predictions():
     fit = TRIAL.ic.illness_death("arm")
     stacked = fit.plot.states().data

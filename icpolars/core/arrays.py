@@ -20,7 +20,7 @@ def part_of_each(offsets: NDArray[np.int64]) -> NDArray[np.int32]:
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
-    """A read-only view. Numba compiles again for a change of that flag, and Polars sets it at will."""
+    """A read-only, C-contiguous view, which a kernel reads without a copy at each call."""
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view

@@ -113,6 +113,7 @@ CALLS = {
         lambda: rows(9_000, g=3_000).ic.aft(strata="g"),
         lambda: rows(9_000).ic.piecewise(pieces=10**9),
         lambda: FEW.ic.piecewise(breaks=MANY),
+        lambda: rows(2_000, cause=2).ic.fine_gray(knots=10**9),
     ],
     "Squared numbers of parameters, over all studies": [
         lambda: rows(120_000, g=120, h=1_000).ic.aft(strata="h", over="g"),
@@ -144,6 +145,12 @@ CALLS = {
     "Resamples times steps of the curves": [
         lambda: FEW.ic.illness_death(baseline="nonparametric", resamples=10**9)
     ],
+    "Causes in a study": [lambda: rows(900, cause=900).ic.incidence()],
+    "Rows that `incidence` gives": [lambda: rows(400, g=100, cause=2).ic.incidence(by="g", times=MANY)],
+    "Steps of the baselines in `fine_gray`": [
+        lambda: rows(2_000, cause=2).ic.fine_gray(baseline="nonparametric"),
+    ],
+    "Distinct rectangles in a group": [lambda: rows(9_000).ic.bivariate_npmle(left_2="left", right_2="exit")],
     "Visits in one call": [
         lambda: ic.simulate(10**9),
         lambda: ic.simulate(studies=10**9),

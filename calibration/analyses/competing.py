@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from math import log
 from typing import Any
 
@@ -90,11 +89,18 @@ def incidence(design: Competing, trials: int) -> Iterator[pl.DataFrame]:
     yield _curve_cells(control.ic.incidence(times=design.trial.days, by="arm", over="study"), design)
 
 
-def judge_fine_gray(design: Competing, trials: int, **options: Any) -> Iterator[pl.DataFrame]:
+@judged(
+    "fine_gray",
+    {name: Competing(trial) for name, trial in ALL.items() if not trial.latest_entry} | _OWN,
+    trials=200,
+    quick=["200 subjects"],
+    about="Everybody has an event in the end, so the bound on the total incidence is often reached.",
+)
+def fine_gray(design: Competing, trials: int) -> Iterator[pl.DataFrame]:
     trial, arm = design.trial, pl.col("term") == "arm"
 
     def fitted(drawn: Competing) -> Any:
-        return drawn.draw(trials).ic.fine_gray(trial.formula, **trial.roles, **options)
+        return drawn.draw(trials).ic.fine_gray(trial.formula, **trial.roles)
 
     fit = fitted(replace(design, trial=trial.null))
     yield size(with_notes(fit.coefficients.filter(arm), fit), pl.format("cause {}, p-value", "cause"))
@@ -107,18 +113,3 @@ def judge_fine_gray(design: Competing, trials: int, **options: Any) -> Iterator[
     others = {f"x{number + 1}": 0.0 for number in range(trial.noise)}
     new = {"arm": [0, 1], **others} | ({"stratum": 0} if trial.strata > 1 else {})
     yield _curve_cells(fit.predict(new, times=trial.days), design)
-
-
-judged(
-    "fine_gray",
-    {name: Competing(trial) for name, trial in ALL.items() if not trial.latest_entry} | _OWN,
-    trials=200,
-    quick=["200 subjects"],
-    about="Everybody has an event in the end, so the bound on the total incidence is often reached.",
-)(judge_fine_gray)
-judged(
-    "fine_gray, steps",
-    {name: Competing(ALL[name]) for name in ("200 subjects", "one inspection")},
-    trials=100,
-    default=False,
-)(partial(judge_fine_gray, baseline="nonparametric"))

@@ -140,8 +140,11 @@ def test_the_total_stays_below_1_for_the_fitted_rows_and_has_a_note_beyond_them(
     fit, last = frame.ic.fine_gray("arm + x"), frame["right"].max()
     totals = fit.predict(frame["arm", "x"], times=last)["incidence"].to_numpy().reshape(-1, 2).sum(axis=1)
     assert 1 - 1e-6 < totals.max() <= 1
+    # Here x raises both causes, so far enough out each incidence is near 1.
+    fit = trial(n=1_000).ic.fine_gray("x")
+    assert (fit.coefficients["estimate"] > 0).all()
     with pytest.warns(ic.IcWarning, match="add up to more than 1"):
-        fit.predict({"arm": [0, 0, 1, 1], "x": [-40, 40, -40, 40]}, times=last)
+        fit.predict({"x": [40]}, times=2)
 
 
 def test_limits_before_the_first_event_reach_0_and_none_come_after_the_last_time():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import polars as pl
 
 from icpolars import on
+from icpolars.core.errors import IcWarning
 from icpolars.doors.validation.checks import Check, Data, each
 
 FIGURES: dict[str, Any] = json.loads(Path(__file__).with_suffix(".json").read_text(encoding="utf-8"))
@@ -65,7 +67,9 @@ def _named(case: str, table: pl.DataFrame) -> list[str]:
 
 def _regression(frame: pl.DataFrame, theirs: dict[str, Any]) -> Iterator[Check]:
     case = f"{theirs['data']}, {theirs['scale']} scale"
-    fit = on(frame).fine_gray(theirs["terms"], scale=theirs["scale"], knots=theirs["knots"])
+    # One of these fits has a note on its likelihood-ratio test, which is not compared.
+    with warnings.catch_warnings(action="ignore", category=IcWarning):
+        fit = on(frame).fine_gray(theirs["terms"], scale=theirs["scale"], knots=theirs["knots"])
     loglik = fit.summary["loglik"].item()
     yield Check(f"{case}: loglik", _REFIT, theirs["loglik"], loglik, 1e-4)
     whats = (f"{case}, cause {cause}: {term}" for cause, term in fit.coefficients["cause", "term"].rows())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Literal, Unpack
 
 import numpy as np
@@ -9,9 +10,10 @@ import polars as pl
 
 from icpolars.core.analysis import model
 from icpolars.core.arguments import Column, Columns, Formula, Fraction, IntervalOptions, Numbers, Whole
+from icpolars.core.arrays import frozen
 from icpolars.core.errors import InputError
 from icpolars.core.invalid import InvalidRows
-from icpolars.models.design.model_data import prepare
+from icpolars.models.design.model_data import ModelData, prepare, take_intervals
 from icpolars.models.fitting.estimate import Estimates
 from icpolars.models.fitting.tables import COEFFICIENTS, LIMITS, RATIOS, SUMMARY, ratio_table
 from icpolars.multistate.competing.baselines import spline_baselines, step_baselines
@@ -96,6 +98,7 @@ def fine_gray(
     data = prepare(
         frame, formula, options, over=over, strata=strata, cluster=cluster, positive=True, invalid=invalid
     )
+    data = _in_fixed_order(data, read["label"])
     causes = Causes.of(read[data.source], data.studies.of_row, data.intervals.right < np.inf)
     baselines = step_baselines(data, causes) if stepped else spline_baselines(data, causes, knots)
     estimates, slots = fit_causes(data, causes, baselines, scale == "odds")
@@ -118,6 +121,24 @@ def fine_gray(
         predictor=curves,
         family=(f"fine_gray {scale}",),
         remarks=("A positive coefficient means a higher incidence of that cause.",),
+    )
+
+
+def _in_fixed_order(data: ModelData, label: pl.Series) -> ModelData:
+    """The rows in an order that the frame's cannot change, since the bound's penalty magnifies rounding.
+
+    They are sorted, then dealt out evenly: a large fit starts on the first part of each stratum.
+    """
+    stratum = data.strata.of_row
+    order = data.canonical_order(label.rank("dense").fill_null(0).to_numpy()[data.source])
+    place = np.arange(len(order)) - data.stratum_offsets[stratum]
+    order = order[np.lexsort((place % 997, stratum))]
+    return replace(
+        data,
+        source=data.source[order],
+        intervals=take_intervals(data.intervals, order),
+        cluster=None if data.cluster is None else data.cluster[order],
+        x=frozen(data.x[order]),
     )
 
 

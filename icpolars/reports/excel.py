@@ -16,11 +16,13 @@ _LABEL_WIDTH, _CELL_WIDTH = 38, 20  # In letters.
 _LINE, _TALLEST_ROW = 13.5, 400  # In points. Excel does not fit the height of merged cells by itself.
 _POINTS_PER_INCH, _FIGURE_ZOOM = 72, 1.1
 _PAGE_HEIGHT = 820  # In points: a page holds at least this much, once it is shrunk to the sheet's width.
+# Columns are measured in the default font. Where that is missing they widen, and stretch the pictures.
+_OPTIONS = {"in_memory": True, "default_format_properties": {"font_name": "Arial", "font_size": 10}}
 
 
 def write_excel(document: Document, path: Path) -> None:
     xlsxwriter = needed("xlsxwriter", "Writing a report for Excel")
-    with path.open("wb") as file, xlsxwriter.Workbook(file, {"in_memory": True}) as book:
+    with path.open("wb") as file, xlsxwriter.Workbook(file, _OPTIONS) as book:
         tables = [block for block in document.blocks if isinstance(block, Table)]
         sheet = _Sheet(book, max(len(table.header) for table in tables))
         sheet.add_text(document.title, bold=True, font_size=15)
@@ -49,7 +51,7 @@ class _Sheet:
         self._sheet.fit_to_pages(1, 0)
 
     def _format(self, **look: Any) -> Any:
-        plain = {"font_name": "Arial", "font_size": 10, "text_wrap": True, "valign": "top", "num_format": "@"}
+        plain = {"text_wrap": True, "valign": "top", "num_format": "@"}
         return self._book.add_format(plain | look)
 
     def skip(self, height: float = _LINE) -> None:
@@ -97,7 +99,7 @@ class _Sheet:
     def _add_figure(self, figure: Figure) -> None:
         width, height = (_FIGURE_ZOOM * side for side in figure.inches)
         scale = width * DOTS_PER_INCH / figure.pixels[0]
-        placing = {"x_scale": scale, "y_scale": scale, "description": figure.title, "object_position": 3}
+        placing = {"x_scale": scale, "y_scale": scale, "description": figure.title, "object_position": 2}
         image = {"image_data": io.BytesIO(figure.png), **placing}
         self._sheet.insert_image(len(self._heights), 0, "figure.png", image)
         for _ in range(math.ceil(height * _POINTS_PER_INCH / _LINE) + 1):

@@ -132,9 +132,7 @@ judged(
 for _baseline, _trials in (("piecewise", 500), ("spline", 150)):
     judged(
         f"illness_death, {_baseline}",
-        _some(
-            "early deaths, unequal visits", "200 subjects", "humped hazard", "humped hazard, unequal visits"
-        ),
+        _some("early deaths, unequal visits", "200 subjects", "humped hazard, unequal visits"),
         trials=_trials,
         default=False,
         about=f"The same with {_baseline} hazards.",

@@ -81,6 +81,8 @@ import duckdb, icpolars as ic
 frame, connection = ic.simulate(200, studies=3), ic.connect()
 endless = dict(by="arm", method="monte_carlo", resamples=5 * 10**9)
 frame.ic.logrank(**endless | dict(resamples=9))
+# So that Ctrl-C meets a kernel, and not the imports of a first query.
+connection.sql('SELECT ic_logrank("left", "right", arm) FROM frame').fetchall()
 threading.Timer(0.5, os.kill, [os.getpid(), signal.SIGINT]).start()
 signal.alarm(120)
 try:
@@ -92,7 +94,7 @@ except (KeyboardInterrupt, duckdb.Error, RuntimeError) as error:
     assert "interrupt" in repr(error).lower(), error
     print("stopped", frame.ic.summary()["n"].item())
 """
-    assert python(script).stdout == "stopped 1200\n"
+    assert python(script).stdout.endswith("stopped 1200\n")  # DuckDB may draw a progress bar first.
 
 
 def test_a_type_checker_follows_the_typed_namespace(tmp_path):

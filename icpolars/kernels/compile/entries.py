@@ -51,9 +51,9 @@ def _imported(module: str, tree: ast.Module) -> Iterator[object]:
     """All that a module imports from the kernels, and what it takes from those that are modules."""
     nodes = list(ast.walk(tree))
     for node in nodes:
-        if isinstance(node, ast.Import) and any(alias.name.startswith(_KERNELS) for alias in node.names):
+        if isinstance(node, ast.Import) and any(_may_hold_kernels(alias.name) for alias in node.names):
             raise ImportError(f"{module} must import kernels with `from`, so that the build finds them.")
-        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith(_KERNELS):
+        if isinstance(node, ast.ImportFrom) and _may_hold_kernels(node.module or ""):
             for alias in node.names:
                 value = getattr(__import__(str(node.module), fromlist=[alias.name]), alias.name)
                 if isinstance(value, ModuleType):
@@ -61,6 +61,10 @@ def _imported(module: str, tree: ast.Module) -> Iterator[object]:
                     yield from (getattr(value, name, None) for name in attributes)
                 else:
                     yield value
+
+
+def _may_hold_kernels(module: str) -> bool:
+    return module.startswith(_KERNELS) and module.split(".")[2:3] != ["compile"]
 
 
 def _attributes(module: str, nodes: list[ast.AST], name: str) -> list[str]:

@@ -87,3 +87,35 @@ def test_a_result_for_each_row(cluster):
 def test_a_wrong_call_raises_before_any_job(cluster, name, options, message):
     with pytest.raises(ic.InputError, match=message):
         ic.spark.apply(cluster, name, **options)
+
+
+def test_levels_keep_their_order(cluster):
+    ordered = STUDIES.select(
+        "left", "right", pl.col("arm").cast(pl.String), site=(pl.row_index() % 2).cast(pl.String)
+    )
+    levels = {name: ordered[name].unique().sort(descending=True).to_list() for name in ("arm", "site")}
+    enums = ordered.cast({name: pl.Enum(order) for name, order in levels.items()})
+    expected = enums.ic.logrank(by="arm", over="site")["site", "z"].rows()
+    session, options = cluster.sparkSession, {"by": "arm", "over": "site"}
+    remembered = ic.spark.apply(
+        ic.spark.create(session, enums).filter("site IS NOT NULL"), "logrank", **options
+    )
+    told = ic.spark.apply(ic.spark.create(session, ordered), "logrank", levels=levels, **options)
+    assert collected(remembered)["site", "z"].rows() == collected(told)["site", "z"].rows() == expected
+
+
+def test_only_the_columns_that_are_used_are_converted(cluster):
+    awkward = cluster.selectExpr("*", "INTERVAL '1' MONTH AS months", "1 AS twice", "2 AS twice")
+    assert_frame_equal(
+        collected(ic.spark.apply(awkward, "turnbull", over="study")), STUDIES.ic.turnbull(over="study")
+    )
+    with pytest.raises(ic.InputError, match="cannot hold the column 'months'"):
+        ic.spark.apply(awkward, "turnbull", over="study", by="months")
+
+
+def test_a_time_and_a_status(cluster):
+    rows = cluster.sparkSession.createDataFrame(
+        [(1, 2.0, 0), (2, 5.0, 1)], "study long, AVAL double, CNSR long"
+    )
+    found = collected(ic.spark.apply(rows, "from_status", time="AVAL", censored="CNSR", over="study"))
+    assert found.sort("study")["left", "right"].rows() == [(2, 2), (5, float("inf"))]

@@ -110,9 +110,9 @@ def _at_exact_times(estimate: Estimate) -> pl.DataFrame:
     points = np.unique(first[(first == last) & (mass[first] >= needed[group]) & (chance > 0)])
     points = points[estimate.curves.breaks.sound[points]]
     # Every pair of such a step and a row that holds it. A short wait for a first visit is no exact time.
-    begin, end = np.searchsorted(points, first), np.searchsorted(points, last, side="right")
+    begin, stop = np.searchsorted(points, first), np.searchsorted(points, last, side="right")
     pairs = (
-        pl.DataFrame({"begin": begin, "end": end, "left": left, "right": right, "rate": weight / chance})
+        pl.DataFrame({"begin": begin, "end": stop, "left": left, "right": right, "rate": weight / chance})
         .with_columns(
             alone=(first == last) & ((left > estimate.mapped.floor[group]) | (left == right)),
             width=right / 2 - left / 2,

@@ -53,7 +53,7 @@ def widened(
 def _stretches(estimate: Estimate) -> tuple[Longs, Floats, Floats]:
     """The stretches between the rows' ends: where each curve's begin, and each one's start and middle."""
     offsets, _, ends, *_ = estimate.informative
-    group = np.append(part_of_each(offsets).repeat(ends.shape[1] - LOWER), np.arange(len(estimate)))
+    group: Longs = np.append(part_of_each(offsets).repeat(ends.shape[1] - LOWER), np.arange(len(estimate)))
     time = np.append(ends[:, LOWER:], estimate.origin)
     kept = (time >= estimate.origin[group]) & (time < np.inf)
     table = pl.DataFrame({"group": group[kept], "time": time[kept]}).unique().sort("group", "time")

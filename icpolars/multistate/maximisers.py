@@ -36,7 +36,7 @@ class Maximisers:
     def of(cls, points: Longs, mass: Floats, overlaps: Floats) -> Maximisers:
         """From some tight `points`, their `mass`, and the number of rows that each pair of them shares."""
         basis = _null_space(overlaps)
-        moves = basis.any(axis=1)
+        moves = np.asarray(basis.any(axis=1))
         empty = moves & (mass <= _DUST)
         if empty.any():
             moves[empty] = _can_rise(basis[empty])
@@ -45,7 +45,7 @@ class Maximisers:
                 fewer = _null_space(overlaps[np.ix_(moves, moves)])
                 basis = np.zeros((len(mass), fewer.shape[1]))
                 basis[moves] = fewer
-            moves = basis.any(axis=1)
+            moves = np.asarray(basis.any(axis=1))
         return cls(points[moves], mass[moves], basis[moves])
 
     @cached_property

@@ -68,7 +68,7 @@ def bivariate_npmle(
         room = _MARGIN * (high - low or 1.0)
         domain = [float(low - room * (ends.min() == -np.inf)), float(high + room)]
         open_ended |= bool(np.isinf(ends).any())
-        drawn = ends.clip(*domain)
+        drawn = ends.clip(domain[0], domain[1])
         columns |= {f"{axis}_from": drawn[:, 0], f"{axis}_to": drawn[:, 1], axis: drawn.mean(axis=1)}
         scales[axis] = alt.Scale(domain=domain, nice=False)
 

@@ -10,6 +10,7 @@ from scipy.stats import binom, chi2
 import icpolars as ic
 from icpolars.doors.validation import competing
 from icpolars.doors.validation.checks import Data
+from icpolars.kernels.competing.ascent import step_length
 from tests.multistate.competing_oracle import INF, cause_matrix, maximum, small_trial, spread
 from tests.support import external_path
 
@@ -171,3 +172,8 @@ def test_wrong_calls_are_refused():
         frame.ic.incidence(cause=pl.concat_list("cause"))
     with pytest.raises(ic.InputError, match="the limit is 30"):
         rows([0] * 31, [1] * 31, range(1, 32)).ic.incidence()
+
+
+def test_a_step_leaves_every_row_some_probability():
+    # However steep the slope, a whole step would leave the second row only a rounding error.
+    assert step_length(np.array([1e6, 1]), np.array([0.5, 0.5]), np.array([0.01, 1e-16 - 0.5]), 2e4) == 0.5

@@ -12,6 +12,7 @@ from icpolars.kernels.types import Bools, Floats
 
 _SUFFICIENT_GAIN = 0.2
 _MOST_HALVINGS = 50
+_LEAST_KEPT = 1e-3  # Of each row's probability, in one step.
 
 
 @kernel
@@ -25,6 +26,10 @@ def step_length(weight: Floats, probability: Floats, growth: Floats, slope: floa
         shortfall = 0.0
         for row in range(len(weight)):
             relative = step * growth[row] / probability[row]
+            # Among many rows, even the loss of all but a rounding error of one could pass for a gain.
+            if not relative > _LEAST_KEPT - 1.0:
+                shortfall = math.inf
+                break
             small = abs(relative) < 1e-2
             shortfall += weight[row] * (0.5 * relative**2 if small else relative - math.log1p(relative))
         if shortfall <= (1.0 - _SUFFICIENT_GAIN) * step * slope:

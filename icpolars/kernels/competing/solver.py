@@ -85,7 +85,7 @@ def maximise(sample: Sample, tol: float, cancel: Bools, mass: Floats) -> tuple[i
         derivative = _derivatives(sample, mass)
         error = kkt_error(derivative, subjects)
         at_rounding = max(error, previous) <= 1e3 * _POLISHED
-        if error <= tol or at_rounding or iterations >= _MOST_ITERATIONS or cancel[0]:
+        if not tol < error < math.inf or at_rounding or iterations >= _MOST_ITERATIONS or cancel[0]:
             return iterations, error
         few, points = _restricted(
             sample, _candidates(sample[4], mass, derivative, subjects * (1.0 + 0.1 * tol))

@@ -99,6 +99,6 @@ def checked_causes(fit: FineGrayFit, by: Columns | None) -> tuple[pl.DataFrame, 
         fitted = 1 - mean_survival(fit._of_cause(int(cause)), rows[group == number], time)
         parts.append(with_nulls({"curve": curve, "time": time, "incidence": fitted, "source": "Model"}))
     table = pl.concat(parts, how="vertical_relaxed")
-    curve = table["curve"].to_numpy()
-    named = table.drop("curve").with_columns(estimate.labels()[curve], number=events.group_of_curve[curve])
+    owner = table["curve"].to_numpy()
+    named = table.drop("curve").with_columns(estimate.labels()[owner], number=events.group_of_curve[owner])
     return labels, named, remarks

@@ -192,7 +192,7 @@ class Incidences:
         # Without events of unknown cause there is only one maximiser.
         unknown = self.count((self.events.cause == NONE) & (self.events.right < np.inf)) > 0
         starts = np.searchsorted(curve, self.events.first_curve)
-        for group in np.flatnonzero(unknown & self.answered):
+        for group in np.flatnonzero(unknown & self.answered).tolist():
             own = slice(starts[group], starts[group + 1])
             found[1:, own] += self._leeway(group, curve[own], late[own], early[own])
         return np.where(self.answered[self.events.group_of_curve[curve]], found.clip(0.0, 1.0), np.nan)

@@ -49,13 +49,11 @@ class FineGrayFit(Fit):
 
     def _loglik_within(self, large: Fit) -> Floats:
         one, other = self._predictor, cast(FineGrayFit, large)._predictor
-        named = (
-            curves.causes.of_row[np.argsort(curves.estimates.problem.data.source)] for curves in (one, other)
+        small_parts, large_parts = (
+            [curves.causes.of_row[np.argsort(fit._data.source)], *curves.baselines.splines[:3]]
+            for fit, curves in ((self, one), (large, other))
         )
-        if not (
-            np.array_equal(*named)
-            and all(map(np.array_equal, one.baselines.splines, other.baselines.splines))
-        ):
+        if not all(map(np.array_equal, small_parts, large_parts)):
             raise InputError("The fits must have the same `cause`, `baseline`, `knots` and `strata`.")
         return super()._loglik_within(large)
 

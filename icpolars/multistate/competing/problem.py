@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
@@ -147,7 +147,9 @@ def fit_causes(data: ModelData, causes: Causes, baselines: Baselines, odds: bool
 
     plain = standardise(data, within_strata=True)
     used = np.repeat(np.arange(most) < causes.counts[:, None], data.design.width, axis=1)
-    tiled = {name: np.tile(getattr(plain, name), most) for name in ("centre", "scale", "kept", "constant")}
+    tiled: dict[str, Any] = {
+        name: np.tile(getattr(plain, name), most) for name in ("centre", "scale", "kept", "constant")
+    }
     standard = replace(plain, **tiled | {"kept": tiled["kept"] & used})
     start, free, roots = np.zeros((studies, size)), *np.zeros((2, studies, size), np.bool_)
     at = np.broadcast_to(study[:, None, None], slots.shape)[real], slots[real]
@@ -156,7 +158,7 @@ def fit_causes(data: ModelData, causes: Causes, baselines: Baselines, odds: bool
 
     covariates = pl.DataFrame([pl.Series("stratum", data.strata.of_row), *pl.DataFrame(plain.z)])
     fresh = covariates.select(pl.struct(pl.all()).is_first_distinct()).to_series().to_numpy()
-    rows = plain.z, data.weight, baselines.left, baselines.right, causes.of_row, fresh
+    rows: tuple[Any, ...] = plain.z, data.weight, baselines.left, baselines.right, causes.of_row, fresh
     # One cause alone cannot pass 1.
     subjects = data.subjects[study] * ((counts > 0).sum(axis=1) > 1)
     arguments = tuple(map(frozen, rows)), baselines.splines, odds, baselines.last, subjects, True

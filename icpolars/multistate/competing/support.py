@@ -76,7 +76,7 @@ class Events:
             "closure": np.full(len(both), RIGHT_CLOSED, np.uint8),
             "weight": np.zeros(len(both)),
         }
-        return replace(self, **{name: np.append(getattr(self, name), rows) for name, rows in added.items()})  # type: ignore[arg-type]
+        return replace(self, **{name: np.append(getattr(self, name), rows) for name, rows in added.items()})
 
     def locate(self) -> tuple[Located, Ints, Longs]:
         """The points of all curves; the curve of each copy of a row; and where each row's copies start."""

@@ -106,6 +106,7 @@ class PosteriorCurves:
         for rows, batch in self._batches(subjects):
             goal = -np.log1p(-prob[rows])
             answers[:, rows] = [batch.time_reaching(goal, share) for share in (0.5, *tails(confidence))]
+        answers[2, np.isnan(answers[2]) & ~np.isnan(answers[0])] = np.inf  # It lies past the last knot.
         return dict(zip(("time", "conf_low", "conf_high"), answers, strict=True))
 
     @np.errstate(all="ignore")

@@ -164,6 +164,9 @@ def test_predictions_stop_at_the_last_knot(fit):
     assert survival.to_list() == [1, pytest.approx(fit.baseline["survival"][-1]), None]
     with pytest.warns(ic.IcWarning, match="do not determine"):
         assert fit.predict({"x1": -5.0, "x2": 0}, probs=0.999)["time"][0] is None
+    at_last = fit.baseline.row(-1, named=True)
+    prob = 1 - (at_last["survival"] + 3 * at_last["conf_high"]) / 4
+    assert fit.predict({"x1": 0.0, "x2": 0}, probs=prob)["conf_high"][0] == INF
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,10 @@ _PIECES = dict.fromkeys(("lower", "upper", "hazard", "std_error"), pl.Float64)
 _UNDETERMINED = (
     "The data do not determine the hazard in the pieces that are null in `baseline`: use fewer `breaks`."
 )
+_EMPTY_PIECE = (
+    "The hazard is estimated as 0 in a whole piece, and these limits take that as known, so they can be too "
+    "narrow. Use fewer `pieces`."
+)
 
 
 @model({**FIT_TABLES, "baseline": {"stratum": pl.String, **_PIECES, **LIMITS}})
@@ -94,6 +98,9 @@ def piecewise(
         tests=(problem.standard.kept, departures(estimates)),
         family=("piecewise",),
         remarks=("A positive coefficient means earlier events.",),
+        cautions=notes_where(len(edges), {_EMPTY_PIECE: curves.has_empty_piece})
+        if curves.approximate
+        else None,
     )
 
 

@@ -56,6 +56,19 @@ class PiecewiseCurves:
     def undetermined(self) -> Bools:
         return np.isnan(self._log_rates)
 
+    @cached_property
+    def has_empty_piece(self) -> Bools:
+        """For each stratum, whether the hazard is 0 from one visit to the next, in a piece that is not short."""
+        data = self.estimates.problem.data
+        width = np.where(self.edges[:, 1:] < np.inf, np.diff(np.nan_to_num(self.edges), axis=1), 0.0)
+        mean = width.sum(axis=1, keepdims=True) / np.maximum((width > 0).sum(axis=1, keepdims=True), 1)
+        empty = (self._log_rates == -np.inf) & (2 * width > mean)
+        for piece in np.flatnonzero(empty.any(axis=0)):
+            low, high = self.edges[data.strata.of_row, piece : piece + 2].T
+            inside = beyond(data.intervals.right, low) & beyond(high, data.intervals.right)
+            empty[:, piece] &= ~np.logical_or.reduceat(inside, data.stratum_offsets[:-1])
+        return empty.any(axis=1)
+
     def _rates(self, subjects: Subjects) -> tuple[Floats, Floats]:
         """The standardised design, and each subject's hazard in each piece."""
         z, score = self.estimates.scores(subjects.x, subjects.stratum)

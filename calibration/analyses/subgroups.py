@@ -28,8 +28,8 @@ _DESIGNS = some(
 @judged(
     "subgroups",
     _DESIGNS,
-    # A third of these trials often has no finite ratio, or a curve that falls to 0 before all have entered.
-    hard=["one inspection", "late entry"],
+    # A third of these trials is too sparse for `cox`, whose notes then rightly say so.
+    hard=["40 subjects", "one inspection", "four strata", "late entry"],
     quick=["200 subjects"],
     about="The ratio in a third of the subjects, and tests of interaction with two levels and with three.",
 )

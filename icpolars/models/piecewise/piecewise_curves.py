@@ -58,7 +58,7 @@ class PiecewiseCurves:
 
     @cached_property
     def has_empty_piece(self) -> Bools:
-        """For each stratum, whether the hazard is 0 from one visit to the next, in a piece that is not short."""
+        """For each stratum, whether the hazard is 0 in a long piece from one visit to the next."""
         data = self.estimates.problem.data
         width = np.where(self.edges[:, 1:] < np.inf, np.diff(np.nan_to_num(self.edges), axis=1), 0.0)
         mean = width.sum(axis=1, keepdims=True) / np.maximum((width > 0).sum(axis=1, keepdims=True), 1)

@@ -74,6 +74,10 @@ class _Bounded(Problem):
             found = _update(found, super().climb(penalised, theta, free, wanted), wanted)
             if chunked.share < 1:
                 return found
+            # A start from some of the rows can leave one of the others no chance. The first start never does.
+            if (lost := wanted & (found.loglik == -np.inf)).any():
+                safe = self._off_zero(self.start, True)
+                found = _update(found, super().climb(penalised, safe, free, lost), lost)
             for _ in range(_MOST_RESTARTS):
                 # A rise that fell to 0 too early is a saddle: the slope in its root is 0, but it should grow.
                 stuck = free & (np.einsum("gii->gi", found.information) < -1e-6) & self.roots

@@ -62,11 +62,12 @@ def current():
     for name, offer in offers().items():
         declared, function = offer.declared, SqlFunction(offer)
         arguments = declared.bind(**CALLS[declared.name])
-        schema = offer.schema(frame, arguments)
+        given = frame.drop("left", "right") if name == "from_status" else frame
+        schema = offer.schema(given, arguments)
         found.append(
             _columns(
                 name,
-                {key: dtype for key, dtype in schema.items() if offer.rows != "input" or key not in frame},
+                {key: dtype for key, dtype in schema.items() if offer.rows != "input" or key not in given},
             )
         )
         found.append(

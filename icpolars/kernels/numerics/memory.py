@@ -10,9 +10,8 @@ import mmap
 from typing import Any
 
 import numpy as np
-from numba import types
 
-from icpolars.kernels.compile import kernel
+from icpolars.kernels.compile import CFunction, kernel
 from icpolars.kernels.types import Floats, Ints
 
 _HUGE_PAGES = getattr(mmap, "MADV_HUGEPAGE", 0)
@@ -20,7 +19,7 @@ _LARGE_BYTES = 1 << 21
 _PAGE = mmap.PAGESIZE
 
 if _HUGE_PAGES:
-    _advise: Any = types.ExternalFunction("madvise", types.intc(types.intp, types.intp, types.intc))
+    _advise: Any = CFunction("madvise", "intc(intp, intp, intc)")
 else:
     _advise = kernel(lambda address, size, advice: 0)
 

@@ -50,8 +50,18 @@ def judge_predictions(fit: Any, design: Design) -> Iterator[pl.DataFrame]:
         yield coverage(times, label, design.quantile(times["prob"], times["arm"]), "time")
 
 
-_UNSETTLED = ["interleaved visits", "interleaved, two visits", "four strata, one inspection", *LATE]
-for _model, _hard in {"cox": _UNSETTLED, "odds": _UNSETTLED, "aft": [], "piecewise": _UNSETTLED[:2]}.items():
+_INTERLEAVED, _SPARSE, _CROWDED = (
+    ["interleaved visits", "interleaved, two visits"],
+    "four strata, one inspection",
+    "eight covariates",
+)
+_HARD = {
+    "cox": [*_INTERLEAVED, _SPARSE, _CROWDED, *LATE],
+    "odds": [*_INTERLEAVED, _SPARSE, _CROWDED, *LATE],
+    "aft": [_SPARSE, _CROWDED],
+    "piecewise": [*_INTERLEAVED, _CROWDED],
+}
+for _model, _hard in _HARD.items():
     judged(_model, ALL, trials=800, hard=_hard, quick=["200 subjects", "12 clusters"])(
         partial(judge_model, _model)
     )

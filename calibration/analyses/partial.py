@@ -24,6 +24,7 @@ _EXACT = {name: replace(design, exact=1.0) for name, design in (_PLAIN | CLUSTER
 judged(
     "cox, partial",
     _EXACT,
+    hard=list(ADJUSTED),
     quick=["200 subjects"],
     about="The partial likelihood with Efron's ties, on exact times.",
 )(partial(judge_model, "cox", likelihood="partial"))

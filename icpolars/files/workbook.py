@@ -152,5 +152,5 @@ def _check_span(cells: pl.DataFrame, sheet: str) -> None:
         furthest = cells.sort(row / row.median() + column / column.median())["row", "column"].row(-1)
         raise InputError(
             f"{sheet} spans {height * width:,} cells, nearly all empty, and the limit for such a sheet is "
-            f"{ALWAYS_SPANNED:,}. Delete what lies far from the table, such as the cell {cell_name(furthest)}."
+            f"{ALWAYS_SPANNED:,}. Delete what lies far from the table, such as cell {cell_name(furthest)}."
         )

@@ -10,6 +10,7 @@ import polars as pl
 from icpolars.core.analysis import model
 from icpolars.core.arguments import Column, Columns, Formula, Fraction, IntervalOptions
 from icpolars.core.errors import InputError
+from icpolars.core.notes import notes_where
 from icpolars.kernels.models.aft import aft_chunks
 from icpolars.kernels.models.errors import EXTREME, GAMMA, LOGISTIC, NORMAL
 from icpolars.kernels.types import Floats, Longs
@@ -39,6 +40,11 @@ DISTRIBUTIONS: dict[str, tuple[str, int, str | None, tuple[str, ...]]] = {
     "gengamma": ("Generalised gamma", GAMMA, None, ()),
 }
 _BASELINE = {"stratum": pl.String, **dict.fromkeys(("location", "scale", "shape"), pl.Float64)}
+_VAGUE_SCALE = 0.2  # A standard error of a log scale: what about 15 exact times give.
+_VAGUE_SCALES = (
+    "The data say little of each stratum's scale, and tests of the terms then reject too often. Merge "
+    "strata, or put them in the formula instead."
+)
 
 
 @model({**FIT_TABLES, "baseline": _BASELINE})
@@ -90,7 +96,8 @@ def aft(
     scale = np.where(estimates.solved[data.study_of_stratum], 1.0, np.nan)
     scale = scale if dist == "exponential" else np.exp(own[:, 1])
     baseline = with_nulls({"location": own[:, 0], "scale": scale, "shape": own[:, 2]})
-    tables |= {"summary": estimates.summary(data.lone_strata), "baseline": data.strata.keys.hstack(baseline)}
+    summary = estimates.summary(data.lone_strata, _vague_scales(estimates, slots))
+    tables |= {"summary": summary, "baseline": data.strata.keys.hstack(baseline)}
     return Fit(
         data,
         tables,
@@ -157,6 +164,18 @@ def aft_tables(
         "covariance": covariance_table(terms, covariance),
     }
     return tables, values
+
+
+def _vague_scales(estimates: Estimates, slots: Longs) -> pl.Series:
+    """A note for each study with terms whose strata have scales that the data hardly determine."""
+    data, at_scale = estimates.problem.data, slots[:, -2]
+    strata, variance = (
+        np.diff(data.first_stratum),
+        estimates.covariance[data.study_of_stratum, at_scale, at_scale],
+    )
+    vague = np.bincount(data.study_of_stratum, variance) / strata > _VAGUE_SCALE**2
+    tested = estimates.converged & (estimates.problem.standard.kept.sum(axis=1) > 0)
+    return notes_where(len(strata), {_VAGUE_SCALES: vague & tested & (strata > 1)})
 
 
 def _starting_values(data: ModelData, low: Floats, high: Floats, unit_scale: bool) -> tuple[Floats, Floats]:

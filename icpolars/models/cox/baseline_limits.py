@@ -83,7 +83,7 @@ class BaselineLimit:
         Each `point` is the last that counts. It is `point_at`, or for an exact time at the very end of an
         upper limit's step, the next.
         """
-        profile, (stratum, time) = self.profile, (part[step] for part in self.steps)
+        profile, stratum, time = self.profile, self.steps[0][step], self.steps[1][step]
         points, starts = profile.layout[0], profile.layout[2][2][profile.layout[1]]
         first = profile.mapped.offsets[stratum]
         chain = np.searchsorted(points, first)

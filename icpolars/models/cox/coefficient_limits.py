@@ -156,14 +156,16 @@ class _Curvature:
         terms[study, slot] = ((ratio < _TOO_LOW) | (ratio > _TOO_HIGH)).any(axis=0)
         # With clusters a flat term has no robust variance, by which to scale its deviance.
         if (flat := maximum.flat & estimates.solved[:, None]).any() and estimates.small_sample is None:
-            terms |= flat & ~(flat & (np.abs(maximum.theta) * self.spread > _SEPARATED)).any(axis=1)[:, None]
+            terms |= flat & ~(flat & (np.abs(maximum.theta) * self.spread > _SEPARATED)).any(
+                axis=1, keepdims=True
+            )
         return terms
 
     def ends(self, terms: Bools, goal: Floats) -> Floats:
         """By side, study and term: all the terms at the place where that one's root deviance is `goal`."""
         found = np.full((2, *terms.shape, terms.shape[1]), np.nan)
         first = goal * np.minimum(np.sqrt(diagonal(self.inverse)), 1 / self.spread)
-        for slot, (place, side) in product(np.flatnonzero(terms.any(axis=0)), enumerate((-1, 1))):
+        for slot, (place, side) in product(np.flatnonzero(terms.any(axis=0)).tolist(), enumerate((-1, 1))):
             most, search = 2 * _SEPARATED / self.spread[:, slot], _Search(self.estimates, self.profile, slot)
             found[place, :, slot] = search.reach(side, goal[:, slot], first[:, slot], most, terms[:, slot])
         return found
@@ -171,7 +173,7 @@ class _Curvature:
     def root_at_zero(self, terms: Bools) -> Floats:
         """The root of each term's likelihood-ratio statistic, allowing for clusters."""
         root, theta = np.full(terms.shape, np.nan), self.estimates.maximum.theta
-        for slot in np.flatnonzero(terms.any(axis=0)):
+        for slot in np.flatnonzero(terms.any(axis=0)).tolist():
             zero = np.where(np.arange(terms.shape[1]) == slot, 0.0, theta)
             root[:, slot] = _Search(self.estimates, self.profile, slot).root_deviance(zero, terms[:, slot])[0]
         return np.where(root < _LEVEL, 0.0, root / self.effect)

@@ -161,7 +161,7 @@ def _fit(data: ModelData, is_odds: bool, se: str, resamples: int | None, seed: i
         notes.append(failures)
     curves, early = ProfileCurves(estimates, profile, is_odds), early_risk_notes(profile, is_odds)
     notes.append(_first_in_each_study(data, early))
-    rough = notes_where(count, {_ROUGH: profiled.terms.any(axis=1)})
+    rough = notes_where(count, {_ROUGH: profiled.terms.sum(axis=1) > 0})
     error = np.where(
         estimates.solved, np.maximum.reduceat(profile.state[1], profile.first_chain[:-1]), np.nan
     )

@@ -53,7 +53,7 @@ class FineGrayFit(Fit):
             [curves.causes.of_row[np.argsort(fit._data.source)], *curves.baselines.splines[:3]]
             for fit, curves in ((self, one), (large, other))
         )
-        if not all(map(np.array_equal, small_parts, large_parts)):
+        if not all(np.array_equal(*pair) for pair in zip(small_parts, large_parts, strict=True)):
             raise InputError("The fits must have the same `cause`, `baseline`, `knots` and `strata`.")
         return super()._loglik_within(large)
 

@@ -91,7 +91,7 @@ def rmst_test(
             percentile limits. `"scores"` is `logrank(scores="mean")` (Fay and Shih, 1998), which allows
             the visits to differ. `"auto"` is `"scores"` where they do, and else permutation; under
             truncation it is the bootstrap.
-        within: As in `survival`. Where the groups' visits differ, `"auto"` uses `"linear"`.
+        within: As in `survival`. Where the groups' visits differ, `"auto"` takes `"right"` as `"linear"`.
         resamples: The number of bootstrap samples, and of permutations.
 
     Returns:
@@ -129,7 +129,8 @@ def rmst_test(
     permuted = ~scored & (method != "bootstrap" and not truncated)
 
     numbers = np.full((len(NUMBERS), len(studies)), np.nan)
-    for chosen, asked in ((tested & ~differ, questions), (differ, replace(questions, within="linear"))):
+    spread = replace(questions, within="linear") if within == "right" else questions
+    for chosen, asked in ((tested & ~differ, questions), (differ, spread)):
         if chosen.any():
             numbers[:, chosen] = Pairs(arms, asked[chosen[study]], resamples, seed).by_bootstrap(confidence)
     reasons = {UNSETTLED: np.isnan(numbers[-1])}

@@ -21,7 +21,17 @@ from icpolars.multistate.competing.fine_gray_fit import FineGrayFit
 from icpolars.plots.extras import band_layer
 from icpolars.plots.fit_charts import FitPlots
 from icpolars.plots.steps import Sheet, Turnbull, step_layers, time_title
-from icpolars.plots.style import GREY, Chart, Field, Layout, curve_layers, finish, in_order, lay_out, thin
+from icpolars.plots.style import (
+    Chart,
+    Field,
+    Layout,
+    curve_layers,
+    finish,
+    in_order,
+    lay_out,
+    solid_and_dashed,
+    thin,
+)
 
 _TITLE = "Cumulative incidence"
 _MOST_VERTICES = 2_000
@@ -169,10 +179,7 @@ class FineGrayPlots(FitPlots):
         labels, curves, remarks = checked_causes(self._fit, by)
         table, layout = self._lay_out_causes(labels, curves)
         table = pl.concat([thin(part, "time", ["incidence"]) for part in table.partition_by("source")])
-        scale = alt.Scale(domain=["NPMLE", "Model"], range=[[1, 0], [6, 4]])
-        dashes = alt.StrokeDash(
-            "source:N", scale=scale, title=None, legend=alt.Legend(symbolStrokeColor=GREY)
-        )
+        dashes = solid_and_dashed("NPMLE", "Model")
         line, points = curve_layers(layout, *_axes(time_label, y_label), step=False)
         subtitle = ", ".join(["The fit over the NPMLE", *remarks])
         return finish([line.encode(dashes), points], table, layout, self._title(title), subtitle)

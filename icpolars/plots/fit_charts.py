@@ -26,6 +26,7 @@ from icpolars.plots.style import (
     lay_out,
     ratio_text,
     safe_title,
+    solid_and_dashed,
     thin,
 )
 
@@ -162,10 +163,7 @@ class FitPlots:
         labels, curves, remarks = checked_curves(self._fit, by)
         (table, layout), axes = self._lay_out(labels, curves), _axes(time_label, y_label)
         table = pl.concat([thin(part, "time", ["survival"]) for part in table.partition_by("source")])
-        scale = alt.Scale(domain=["NPMLE", "Model"], range=[[1, 0], [6, 4]])
-        dashes = alt.StrokeDash(
-            "source:N", scale=scale, title=None, legend=alt.Legend(symbolStrokeColor=GREY)
-        )
+        dashes = solid_and_dashed("NPMLE", "Model")
         layers = []
         for source, step in (("NPMLE", True), ("Model", hasattr(self._fit._predictor, "jump_times"))):
             line, points = curve_layers(layout, *axes, step=step, y_scale=alt.Scale(domain=[0, 1]))

@@ -18,7 +18,16 @@ from icpolars.multistate.illness_death.checks import MODEL, NONPARAMETRIC, check
 from icpolars.multistate.illness_death.fit import IllnessDeathFit
 from icpolars.multistate.illness_death.nonparametric import NonparametricStates
 from icpolars.plots.fit_charts import FitPlots
-from icpolars.plots.style import GREY, PALETTE, Chart, curve_layers, finish, lay_out, safe_title, thin
+from icpolars.plots.style import (
+    PALETTE,
+    Chart,
+    curve_layers,
+    finish,
+    lay_out,
+    safe_title,
+    solid_and_dashed,
+    thin,
+)
 
 _SURVIVAL = "Progression-free survival"
 _STATES = {"survival": "Free of progression", "progressed": "Alive after progression", "dead": "Dead"}
@@ -137,10 +146,7 @@ class IllnessDeathPlots(FitPlots):
         labels, curves, remarks = checked_states(self._fit, by)
         table, layout = self._lay_out(labels, curves)
         table = pl.concat([thin(part, "time", ["survival"]) for part in table.partition_by("source")])
-        scale = alt.Scale(domain=[NONPARAMETRIC, MODEL], range=[[1, 0], [6, 4]])
-        dashes = alt.StrokeDash(
-            "source:N", scale=scale, title=None, legend=alt.Legend(symbolStrokeColor=GREY)
-        )
+        dashes = solid_and_dashed(NONPARAMETRIC, MODEL)
         layers = []
         for source, band in ((NONPARAMETRIC, ("survival_min", "survival")), (MODEL, None)):
             *area, line, points = curve_layers(layout, x, y, band, step=band is not None, y_scale=unit)

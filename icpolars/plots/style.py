@@ -223,6 +223,12 @@ def chart_data(table: pl.DataFrame) -> Any:
     return short if short.height <= _MOST_FRAME_ROWS else {"values": short.to_dicts()}
 
 
+def solid_and_dashed(solid: str, dashed: str) -> alt.StrokeDash:
+    """Tells two values of the `source` column apart, as an estimate and the model that is held against it."""
+    scale = alt.Scale(domain=[solid, dashed], range=[[1, 0], [6, 4]])
+    return alt.StrokeDash("source:N", scale=scale, title=None, legend=alt.Legend(symbolStrokeColor=GREY))
+
+
 def curve_layers(
     layout: Layout,
     x: Field,

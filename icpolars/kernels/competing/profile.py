@@ -14,6 +14,7 @@ from icpolars.kernels.competing.newton_step import Sample, row_sums
 from icpolars.kernels.competing.solver import Samples, maximise, sample_of
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.npmle.likelihood import normalise
+from icpolars.kernels.numerics.multiplier import next_guess
 from icpolars.kernels.numerics.sums import total
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
@@ -49,7 +50,6 @@ def _greatest_chance(sample: Sample, mass: Floats, critical: float, cancel: Bool
     first, _, weight, layout, _ = sample
     best, subjects = row_sums(sample, mass), total(weight)
     chance = best[-1]
-    # The search is in logarithms, where the deviance is nearly a line in the multiplier.
     guess = 0.5 * math.log(critical * (critical + subjects * chance / max(1.0 - chance, 1.0 / subjects)))
     low, high, earlier, earlier_miss = -math.inf, math.inf, math.nan, math.nan
     for _ in range(_MOST_TRIES):
@@ -69,11 +69,7 @@ def _greatest_chance(sample: Sample, mass: Floats, critical: float, cancel: Bool
         low, high = (guess, high) if miss < 0.0 else (low, guess)
         if abs(miss) < _CLOSE_ENOUGH or high - low < _CLOSE_ENOUGH:
             break
-        slope = (miss - earlier_miss) / (guess - earlier)
-        earlier, earlier_miss = guess, miss
-        guess -= min(max(miss / (slope if slope > 0.0 else 2.0), -3.0), 3.0)
-        if not low < guess < high:
-            guess = 0.5 * (low + high)
+        guess, earlier, earlier_miss = next_guess(guess, miss, earlier, earlier_miss, low, high), guess, miss
     return min(chance, 1.0)
 
 

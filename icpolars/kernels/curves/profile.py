@@ -16,6 +16,7 @@ from icpolars.kernels.curves.refit import CLOSES, ENTRY, FIRST, HORIZON, LAST, O
 from icpolars.kernels.intervals.ends import ROUNDING
 from icpolars.kernels.matrices import Floats2D
 from icpolars.kernels.npmle.likelihood import prefix_sums, span_sum
+from icpolars.kernels.numerics.multiplier import next_guess
 from icpolars.kernels.numerics.sums import total
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
@@ -76,7 +77,6 @@ def _limit(
     """The greatest chance of the row `extra` at which the deviance is `critical`."""
     best, subjects = _chances(places, mass), total(weight)
     chance = span_sum(prefix_sums(mass), places[extra, FIRST], places[extra, LAST])
-    # The search is in logarithms, where the deviance is nearly a line in the multiplier.
     guess = 0.5 * math.log(critical * (1.0 + subjects * chance / max(1.0 - chance, 1.0 / subjects)))
     low, high, earlier, earlier_miss = -math.inf, math.inf, math.nan, math.nan
     for _ in range(_MOST_TRIES):
@@ -94,11 +94,7 @@ def _limit(
         low, high = (guess, high) if miss < 0.0 else (low, guess)
         if abs(miss) < _CLOSE_ENOUGH or high - low < _CLOSE_ENOUGH or cancel[0]:
             break
-        slope = (miss - earlier_miss) / (guess - earlier)
-        earlier, earlier_miss = guess, miss
-        guess -= min(max(miss / (slope if slope > 0.0 else 2.0), -3.0), 3.0)
-        if not low < guess < high:
-            guess = 0.5 * (low + high)
+        guess, earlier, earlier_miss = next_guess(guess, miss, earlier, earlier_miss, low, high), guess, miss
     return min(chance, 1.0)
 
 

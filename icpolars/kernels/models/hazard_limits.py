@@ -14,6 +14,7 @@ from icpolars.kernels.compile import kernel
 from icpolars.kernels.models.baseline import maximise_baseline
 from icpolars.kernels.models.jumps import Chain, differentiate
 from icpolars.kernels.models.profile import Layout, State, open_chain
+from icpolars.kernels.numerics.multiplier import next_guess
 from icpolars.kernels.numerics.sums import total
 from icpolars.kernels.types import Bools, Floats, Longs
 
@@ -98,7 +99,6 @@ def _limit(
     weight, reach = chain[3], np.int64(chain[1][-1]) + 1 if upper else np.int64(chain[0][-1])
     subjects, hazard = total(weight), total(jump[:reach])
     odds = 1.0 / max(math.expm1(min(hazard, _BOUNDLESS)), 1.0 / subjects)
-    # The search is in logarithms, where the deviance is nearly a line in the multiplier.
     guess = 0.5 * math.log(critical * effect * (1.0 + subjects * (1.0 / odds if upper else odds)))
     fitted, counted, unseen = _support(jump), False, 0.0
     if upper and hazard == 0.0:
@@ -125,11 +125,7 @@ def _limit(
         if abs(miss) < _CLOSE_ENOUGH or high - low < 1e-6:
             slope = (weight[-1] / math.expm1(hazard) if upper else -weight[-1]) / effect
             return max(hazard + 0.5 * (critical - deviance) / slope, 0.0), critical / abs(slope)
-        pace = (miss - earlier_miss) / (guess - earlier)
-        earlier, earlier_miss = guess, miss
-        guess -= min(max(miss / (pace if pace > 0.0 else 2.0), -3.0), 3.0)
-        if not low < guess < high:
-            guess = 0.5 * (low + high)
+        guess, earlier, earlier_miss = next_guess(guess, miss, earlier, earlier_miss, low, high), guess, miss
     return math.nan, math.nan
 
 

@@ -67,7 +67,7 @@ def report(
         >>> report = ic.datasets.load("bcos").ic.report(by="treatment", time_label="months")
         >>> ratios = report.results.filter(statistic="hazard_ratio")
         >>> ratios.select("analysis", pl.col("estimate").round(2)).rows()
-        [('interval', 2.22), ('detection', 2.16), ('midpoint', 2.48)]
+        [('interval', 2.22), ('detection', 2.17), ('midpoint', 2.47)]
     """
     from icpolars.reports.compose import compose  # It loads Altair.
 

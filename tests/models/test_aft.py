@@ -58,7 +58,8 @@ def test_wide_intervals_and_a_left_end_of_zero(left, right, dist, expected):
 
 def test_strata_clusters_and_quantiles_agree_with_survreg(bcos):
     bcos = bcos.with_columns(block=pl.int_range(94) % 3, pair=pl.int_range(94) // 2)
-    fit = bcos.ic.aft("treatment", strata="block")
+    with pytest.warns(ic.IcWarning, match="little of each stratum's scale"):
+        fit = bcos.ic.aft("treatment", strata="block")
     assert fit.coefficients["term"][2:].to_list() == ["log_scale[0]", "log_scale[1]", "log_scale[2]"]
     assert_allclose(
         fit.coefficients["estimate"], [3.901506, -0.559733, -0.547933, -0.425617, -0.43838], atol=1e-5

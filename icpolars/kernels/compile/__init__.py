@@ -43,6 +43,10 @@ class Kernel:
     def __call__(self, *arguments: Any) -> Any:
         return call_checked(self.name, self.signatures, self.machine_code, arguments)
 
+    def __reduce__(self) -> str:
+        """Pickle by name, as a function is. A fit holds its likelihood's kernel."""
+        return self.function.__name__
+
     @cached_property
     def signatures(self) -> list[Signature]:
         return signatures(self.function)

@@ -25,8 +25,10 @@ def _public(owner):
 def _call(name, function):
     """One line, whose words are the arguments with their places, defaults and choices."""
     words, hints = [], {} if hasattr(function, "__signature__") else get_type_hints(function)
-    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+    place = 0  # Only arguments that can be given by position take up a place.
+    for parameter in inspect.signature(function).parameters.values():
         word = parameter.name if parameter.kind is parameter.KEYWORD_ONLY else f"{place}:{parameter.name}"
+        place += parameter.kind is not parameter.KEYWORD_ONLY
         words.append(
             word if parameter.default is parameter.empty else f"{word}={parameter.default!r}".replace(" ", "")
         )

@@ -16,7 +16,7 @@ _COLOURS = {
     "holds": "#9ecae1",
     "holds with a note": "#fee391",
     "breaks the rule": "#e6550d",
-    "breaks it; not a default": "#d9d9d9",
+    "breaks it; not held to it": "#d9d9d9",
 }
 _OWN = "designs of its own"
 
@@ -90,6 +90,10 @@ def write_report(data: Path) -> bool:
         f"{MONTE_CARLO_ERRORS:g} Monte Carlo standard errors. **Of the defaults' {defaults.height:,} cells, "
         f"{defaults['breaks'].sum():,} break it.** In the yellow tiles the design is a hard one for that "
         "analysis, and the note says why.",
+        "The grey tiles are not held to the rule. Most are methods that you must ask for. One is a default: "
+        "`illness_death` assumes Weibull hazards, and where they are not, its limits can miss with no note. "
+        "`aft` is judged only where its distribution is the true one, and can fail in the same way. For "
+        "either model, look at `fit.plot.check()`.",
         f"Beside the simulations, our numbers are compared with those of papers and other packages. "
         f"**{report.verdict}**",
         "`python -m calibration` makes this page from real runs. `icpolars validate` reruns the comparisons "

@@ -39,6 +39,10 @@ def create(session: Any, table: Any) -> Any:
         table: Any table that `ic.on` takes.
     """
     frame = as_polars(table, "table").lazy().collect()
+    try:  # Spark has no unsigned integers.
+        frame = frame.with_columns(pl.selectors.unsigned_integer().cast(pl.Int64))
+    except pl.exceptions.InvalidOperationError:
+        raise InputError("`table` has an unsigned integer too large for Spark. Cast it to text.") from None
     return _named(session.createDataFrame(_numbered(frame)).drop(_ORDER), frame.schema)
 
 

@@ -125,7 +125,9 @@ class FitPlots:
         if new is not None and by is not None:
             raise InputError("`new` and `by` both choose the curves: give one of them.")
         fit, band = self._fit, ("conf_low", "conf_high")
-        labels, curves, remarks = predicted_curves(fit, None if new is None else as_frame(new), by)
+        labels, curves, remarks = predicted_curves(
+            fit, None if new is None else as_frame(new), by, limits=bands
+        )
         table, layout = self._lay_out(labels, curves)
         layers = curve_layers(
             layout,

@@ -10,6 +10,7 @@ from polars.testing import assert_frame_equal
 
 import icpolars as ic
 from benchmarks.workloads import make
+from tests.doors.calls import CALLS, in_polars, trial
 from tests.project.test_docs import run_page
 from tests.support import ROOT
 
@@ -63,6 +64,14 @@ def test_a_models_tables(cluster):
         assert_frame_equal(
             collected(ic.spark.apply(cluster, name, formula=["arm", "x"], over="study")), expected
         )
+
+
+@pytest.mark.filterwarnings("ignore::icpolars.IcWarning")
+@pytest.mark.parametrize("name", ["illness_death", "incidence", "fine_gray", "bivariate_npmle", "subgroups"])
+def test_the_analyses_of_several_events_and_of_subgroups(cluster, name):
+    frame = trial(40, 2)
+    found = ic.spark.apply(ic.spark.create(cluster.sparkSession, frame), name, over="study", **CALLS[name])
+    assert_frame_equal(collected(found), in_polars(name, frame))
 
 
 def test_the_manuals_example(cluster):

@@ -137,6 +137,9 @@ class PiecewiseCurves:
         low, high = reaching(goal / spread), reaching(goal * spread)
         if not self.approximate:
             return {"time": time, "conf_low": low, "conf_high": high}
+        # Near a visit window the error changes fast, so the margins at the limits themselves count too.
+        lower, upper = (np.exp(critical * self._log_hazard(subjects, at)[1]) for at in (low, high))
+        low, high = _union(low, high, reaching(goal / lower), reaching(goal * upper)).values()
         breaks = self._breaks_around(subjects, time)
         levels, _ = self._between(subjects, breaks, np.zeros(len(time)))
         share = (np.log(goal) - levels[0]) / (levels[1] - levels[0])

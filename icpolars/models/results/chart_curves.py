@@ -33,7 +33,7 @@ _MOST_LEVELS = 6
 
 
 def predicted_curves(
-    fit: Fit, new: pl.DataFrame | None, by: Columns | None = None
+    fit: Fit, new: pl.DataFrame | None, by: Columns | None = None, *, limits: bool = True
 ) -> tuple[pl.DataFrame, pl.DataFrame, list[str]]:
     """Curves for `new`, or for typical subjects at each level of `by`; and remarks on that choice."""
     data, remarks = fit._data, list[str]()
@@ -48,7 +48,7 @@ def predicted_curves(
             raise InputError(f"There is no curve to draw. {notes[0]}")
         _check_count(labels.height)
     number, time = _times(fit, subjects.study)
-    answers = fit._predictor.survival(subjects.take(number), time, fit._confidence)
+    answers = fit._predictor.survival(subjects.take(number), time, fit._confidence if limits else 0.0)
     del answers["std_error"]
     return labels, with_nulls({"number": number, "time": time, **answers}), remarks
 

@@ -8,6 +8,7 @@ from typing import Literal, cast
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from icpolars.core.analysis import refuse_clash
 from icpolars.core.arguments import check_argument
@@ -48,12 +49,11 @@ class FineGrayFit(Fit):
         return fit
 
     def _loglik_within(self, large: Fit) -> Floats:
-        one, other = self._predictor, cast(FineGrayFit, large)._predictor
-        small_parts, large_parts = (
-            [curves.causes.of_row[np.argsort(fit._data.source)], *curves.baselines.splines[:3]]
-            for fit, curves in ((self, one), (large, other))
-        )
-        if not all(np.array_equal(*pair) for pair in zip(small_parts, large_parts, strict=True)):
+        def parts(fit: FineGrayFit) -> list[NDArray[Any]]:
+            curves = fit._predictor
+            return [curves.causes.of_row[np.argsort(fit._data.source)], *curves.baselines.splines[:3]]
+
+        if not all(map(np.array_equal, parts(self), parts(cast(FineGrayFit, large)))):
             raise InputError("The fits must have the same `cause`, `baseline`, `knots` and `strata`.")
         return super()._loglik_within(large)
 

@@ -147,7 +147,7 @@ def _imputed_wilcoxon(frame: pl.DataFrame) -> float:
         return (own - every * part) @ weight, variance @ weight**2
 
     rng = np.random.default_rng(0)
-    drawn = [statistics(1.0 * rng.multinomial(1, shares, (1_000, len(left)))) for _ in range(10)]
+    drawn = [statistics(rng.multinomial(1, shares, (1_000, len(left))).astype(np.float64)) for _ in range(10)]
     scores, variances = np.concatenate(drawn, axis=1)
     return float(statistics(shares)[0] ** 2 / (variances.mean() - scores.var(ddof=1)))
 

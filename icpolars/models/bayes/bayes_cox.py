@@ -132,7 +132,7 @@ def bayes_cox(
             for each in np.flatnonzero(wanted).tolist()
         ]
         posteriors = {each.study.number: each for each in sample_posteriors(studies, settings) if each.sound}
-        curves = PosteriorCurves(data, posteriors)
+        curves = PosteriorCurves(data, posteriors, open_start=prior != "paper")
         notes = notes.fill_null(
             join_notes(standard.notes(data), notes_where(len(notes), {_OVERFLOW: ~curves.ready}))
         )

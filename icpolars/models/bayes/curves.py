@@ -55,10 +55,22 @@ class _Batch:
 
 @dataclass(frozen=True)
 class PosteriorCurves:
-    """A `Predictor`. `posteriors` has the studies that have an answer, by number."""
+    """A `Predictor`. `posteriors` has the studies that have an answer, by number.
+
+    Before anyone is seen, only the prior shapes the curve. With `open_start` the limits there allow any shape.
+    """
 
     data: ModelData
     posteriors: dict[int, Posterior]
+    open_start: bool
+
+    @cached_property
+    def _unseen(self) -> Floats:
+        """For each stratum, the start of follow-up and the first time that anyone is seen after it."""
+        times, starts = self.data.intervals, self.data.stratum_offsets[:-1]
+        entry = np.zeros(len(times.left)) if times.entry is None else np.maximum(times.entry, 0.0)
+        seen = np.where(times.left > entry, times.left, times.right)
+        return np.stack([np.minimum.reduceat(entry, starts), np.minimum.reduceat(seen, starts)])
 
     @cached_property
     def ready(self) -> Bools:
@@ -87,8 +99,18 @@ class PosteriorCurves:
                 covariates = study.terms.apply(subjects.x[rows][:, study.slots], np.full(len(rows), own))
                 yield rows, _Batch(study.basis, weights, covariates @ working)
 
-    @np.errstate(all="ignore")
     def survival(self, subjects: Subjects, time: Floats, confidence: float) -> dict[str, Floats]:
+        answers = self._posterior_survival(subjects, time, confidence)
+        start, seen = self._unseen[:, subjects.stratum]
+        if self.open_start and (early := (time > start) & (time < seen) & (seen < np.inf)).any():
+            answers["conf_low"][early] = self._posterior_survival(
+                subjects.take(early), seen[early], confidence
+            )["conf_low"]
+            answers["conf_high"][early] = 1.0
+        return answers
+
+    @np.errstate(all="ignore")
+    def _posterior_survival(self, subjects: Subjects, time: Floats, confidence: float) -> dict[str, Floats]:
         # Each answer reads every draw, so equal questions are asked once.
         questions = np.column_stack([subjects.stratum, time, subjects.x])
         _, distinct, place = np.unique(questions, axis=0, return_index=True, return_inverse=True)

@@ -57,7 +57,7 @@ class _Batch:
 class PosteriorCurves:
     """A `Predictor`. `posteriors` has the studies that have an answer, by number.
 
-    Before anyone is seen, only the prior shapes the curve. With `open_start` the limits there allow any shape.
+    Before anyone is seen, only the prior shapes the curve. With `open_start`, limits there allow any shape.
     """
 
     data: ModelData

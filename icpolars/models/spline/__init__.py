@@ -1,0 +1,1 @@
+"""Royston and Parmar's model, with a spline in log time for the baseline."""

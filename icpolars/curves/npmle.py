@@ -47,8 +47,9 @@ def npmle(
     Args:
         by: The groups that get a curve each.
         algorithm: `"auto"`, the fastest, takes Newton steps on the support. The others are `"em"` (with
-            Gentleman and Geyer's polishing), `"icm"`, `"emicm"` and `"support_reduction"`, which do
-            not allow truncation.
+            Gentleman and Geyer's polishing), `"icm"`, `"emicm"`, `"support_reduction"`,
+            `"vertex_exchange"`, `"intra_simplex"` and `"projected_gradient"`. They give the same rows more
+            slowly, and do not allow truncation.
         tol: The largest `kkt_error` that counts as converged.
         max_iter: The most iterations. By default, a number that suits the algorithm.
         init: Starting values: a table from `npmle`, or a mass for each row of `turnbull`.

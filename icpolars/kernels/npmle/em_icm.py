@@ -1,10 +1,11 @@
-"""The classical algorithms for the NPMLE: EM with polishing, ICM, and the two in turn."""
+"""The classical algorithms for the NPMLE: EM with polishing, ICM, the two in turn, and those of `directions`."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.npmle.directions import exchange_vertices, project_gradient, search_simplex
 from icpolars.kernels.npmle.likelihood import (
     climb,
     cover_sums,
@@ -15,12 +16,12 @@ from icpolars.kernels.npmle.likelihood import (
     span_sums,
 )
 from icpolars.kernels.npmle.solver import maximise
-from icpolars.kernels.npmle.starting_masses import mend_start
+from icpolars.kernels.npmle.starting_masses import mend_start, sparse_start
 from icpolars.kernels.numerics.isotonic import isotonic, masses_of
 from icpolars.kernels.numerics.sums import total
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
-EM, ICM, EMICM = range(3)
+EM, ICM, EMICM, VERTEX_EXCHANGE, INTRA_SIMPLEX, PROJECTED_GRADIENT = range(6)
 _POLISH_EVERY = 25
 _FIRST_POLISH_SHARE = 0.01
 _DOUBTFUL_MASS = 1e-4
@@ -130,13 +131,19 @@ def _iterate(
                 _polish(first, last, weight, derivative, bound, mass)
             continue
         polished = False
-        if algorithm != EM:
+        if algorithm == VERTEX_EXCHANGE:
+            exchange_vertices(first, last, weight, derivative, mass)
+        elif algorithm == INTRA_SIMPLEX:
+            search_simplex(first, last, weight, derivative, cancel, mass)
+        elif algorithm == PROJECTED_GRADIENT:
+            project_gradient(first, last, weight, derivative, mass)
+        elif algorithm != EM:
             _icm_step(first, last, weight, derivative, mass)
         if algorithm == EMICM:
             derivative = derivatives(first, last, weight, mass)
-        if algorithm != ICM:
+        if algorithm in (EM, EMICM):
             _em_step(derivative, mass)
-    if error <= tol <= _DOUBTFUL_MASS**2 and _has_doubtful_mass(mass):
+    if error <= tol <= _DOUBTFUL_MASS**2 and (algorithm > EMICM or _has_doubtful_mass(mass)):
         settled = mass.copy()
         # A literal False would compile `maximise` a second time.
         _, settled_error = maximise(first, last, weight, tol, max_iter, bool(0), cancel, settled)
@@ -161,13 +168,16 @@ def fit_by_em_icm(
     iterations: Longs,
     errors: Floats,
 ) -> None:
-    """Fit groups `start` to `stop`. `mass` comes in as the starting values, or zeros for equal masses."""
+    """Fit groups `start` to `stop`. `mass` comes in as the starting values, or zeros for none."""
     row_offsets, first, last, weight = rows
     for group in range(start, stop):
         own = slice(row_offsets[group], row_offsets[group + 1])
         own_mass = mass[offsets[group] : offsets[group + 1]]
         if total(own_mass) == 0.0:
-            own_mass[:] = 1.0
+            # An exchange or a projected gradient empties one point at a time, so these start with few.
+            sparse = sparse_start(first[own], last[own], weight[own], len(own_mass))
+            for point in range(len(sparse)):
+                own_mass[point] = sparse[point] if algorithm > EMICM else 1.0
         mend_start(first[own], last[own], weight[own], own_mass)
         iterations[group], errors[group] = _iterate(
             first[own], last[own], weight[own], algorithm, tol, max_iter, cancel, own_mass

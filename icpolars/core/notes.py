@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import polars as pl
 
@@ -11,6 +13,17 @@ from icpolars.core.invalid import show
 from icpolars.kernels.types import Bools
 
 _EXAMPLES = 3
+_unwarned: ContextVar[bool] = ContextVar("unwarned", default=False)
+
+
+@contextmanager
+def unwarned() -> Iterator[None]:
+    """Inside, notes are left in their tables, for the caller to warn of."""
+    token = _unwarned.set(True)
+    try:
+        yield
+    finally:
+        _unwarned.reset(token)
 
 
 def notes_where(size: int, reasons: Mapping[str, Bools]) -> pl.Series:
@@ -24,7 +37,7 @@ def notes_where(size: int, reasons: Mapping[str, Bools]) -> pl.Series:
 
 def warn_of_notes(name: str, table: pl.DataFrame, keys: Sequence[str]) -> None:
     """Warn once if any row of `table` has a note, quoting the first few with their `keys`."""
-    if table["note"].null_count() == table.height:
+    if _unwarned.get() or table["note"].null_count() == table.height:
         return
     noted = table[[*keys, "note"]].filter(pl.col("note").is_not_null()).unique(maintain_order=True)
     examples = [

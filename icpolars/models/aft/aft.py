@@ -57,6 +57,7 @@ def aft(
     over: Columns | None = None,
     entry: Column | None = None,
     cluster: Columns | None = None,
+    weights: Column | None = None,
     confidence: Fraction = 0.95,
     **options: Unpack[IntervalOptions],
 ) -> Fit:
@@ -82,7 +83,15 @@ def aft(
         [('Intercept', 3.899), ('treatment[T.RadChem]', -0.568), ('log_scale', -0.479)]
     """
     data = prepare(
-        frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster, positive=True
+        frame,
+        formula,
+        options,
+        over=over,
+        strata=strata,
+        entry=entry,
+        cluster=cluster,
+        weights=weights,
+        positive=True,
     )
     if dist == "exponential" and data.strata_columns is not None:
         raise InputError(

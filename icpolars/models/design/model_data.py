@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,17 +14,19 @@ from numpy.typing import NDArray
 from icpolars.core.arguments import Column, Columns, Formula, IntervalOptions
 from icpolars.core.arrays import frozen, offsets_from
 from icpolars.core.columns import get_columns, unnamed
-from icpolars.core.errors import InputError
+from icpolars.core.errors import InputError, NoRowsError
 from icpolars.core.groups import Groups
 from icpolars.core.invalid import InvalidRows
 from icpolars.core.notes import notes_where
 from icpolars.core.rows import Rows
+from icpolars.core.weights import read_weights, to_mean_one
 from icpolars.intervals.check import Intervals, check_intervals
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 from icpolars.models.design.formula import Covariates
 from icpolars.models.design.matrix import Design, take_rows
 
 _MANY_STRATA, _FEW_EVENTS = 5, 10
+_MOST_REPEATED = 10_000_000
 ONE_CLUSTER = "A stratum that lies within one cluster has no robust limits for its baseline or predictions."
 
 
@@ -44,6 +46,10 @@ class ModelData:
         cluster: Each row's cluster, numbered through all studies in their order; or None.
         design: The terms.
         x: A row of the design matrix for each row, without an intercept and padded with zeros.
+        sampling: Each row's sampling weight, scaled to a mean of 1 in each study; or None.
+        lone_subjects: Whether there are `weights` and no `cluster`. Each row is then one subject, and has a
+            `cluster` of its own, so that all that is robust for clusters is robust for weights.
+        call: The arguments by which the rows were read, so that others can be read alike.
     """
 
     frame: pl.DataFrame
@@ -56,10 +62,19 @@ class ModelData:
     cluster: Ints | None
     design: Design
     x: Floats
+    sampling: Floats | None = field(default=None, kw_only=True)
+    lone_subjects: bool = field(default=False, kw_only=True)
+    call: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+
+    @cached_property
+    def count(self) -> Floats:
+        """The subjects in each row."""
+        return frozen(self.intervals.rows.weight)
 
     @cached_property
     def weight(self) -> Floats:
-        return frozen(self.intervals.rows.weight)
+        """What multiplies each row's log-likelihood."""
+        return self.count if self.sampling is None else frozen(self.count * self.sampling)
 
     @cached_property
     def stratum_offsets(self) -> Longs:
@@ -81,17 +96,26 @@ class ModelData:
         return self.stratum_offsets[self.first_stratum]
 
     def total(self, values: NDArray[Any]) -> Floats:
-        """The sum over each study's subjects of a value for each row."""
-        weighted = values if self.intervals.rows.freq is None else self.weight * values
+        """The weighted sum over each study's subjects of a value for each row."""
+        plain = self.intervals.rows.freq is None and self.sampling is None
+        weighted = values if plain else self.weight * values
         return np.add.reduceat(weighted, self.offsets[:-1], dtype=np.float64)
+
+    def unweighted(self, values: NDArray[Any]) -> Floats:
+        """The same sum without sampling weights."""
+        return (
+            self.total(values)
+            if self.sampling is None
+            else np.add.reduceat(self.count * values, self.offsets[:-1])
+        )
 
     @cached_property
     def subjects(self) -> Floats:
-        return np.add.reduceat(self.weight, self.offsets[:-1])
+        return np.add.reduceat(self.count, self.offsets[:-1])
 
     @cached_property
     def events(self) -> Floats:
-        return self.total(self.intervals.right < np.inf)
+        return self.unweighted(self.intervals.right < np.inf)
 
     @cached_property
     def notes(self) -> pl.Series:
@@ -148,7 +172,7 @@ class ModelData:
             products[:, slot] = np.add.reduceat(scores * scores[:, slot, None], first)
         return products
 
-    def canonical_order(self, *extra: NDArray[Any]) -> Longs:
+    def canonical_order(self, *extra: NDArray[Any] | None) -> Longs:
         """The rows by stratum and then by content, for random draws that ignore the frame's order.
 
         `extra` has any further values, one for each row, that tell rows apart.
@@ -169,6 +193,8 @@ def prepare(
     strata: Columns | None = None,
     entry: Column | None = None,
     cluster: Columns | None = None,
+    weights: Column | None = None,
+    horizon: Column | None = None,
     positive: bool = False,
     invalid: InvalidRows | None = None,
 ) -> ModelData:
@@ -181,9 +207,17 @@ def prepare(
     check_variables(variables, invalid)
     invalid.add_missing(blocks, "strata")
     invalid.add_missing(clusters, "cluster")
-    intervals = check_intervals(frame, options, invalid, entry=entry, positive=positive)
+    sampling = None if weights is None else read_weights(frame, weights, invalid)
+    intervals = check_intervals(frame, options, invalid, entry=entry, horizon=horizon, positive=positive)
     valid, used = intervals.rows.valid, intervals.rows.used
     source = np.arange(frame.height) if used is None else np.flatnonzero(used)
+    if sampling is not None and not (positive_weight := sampling[source] > 0).all():
+        if not positive_weight.any():
+            raise NoRowsError("`weights` is 0 in every row, so there is nobody to analyse.")
+        source, intervals = (
+            source[positive_weight],
+            take_intervals(intervals, np.flatnonzero(positive_weight)),
+        )
     while True:
         studies = Groups.of(take_rows(keys, source), len(source))
         own = variables if len(source) == frame.height else take_rows(variables, source)
@@ -205,7 +239,7 @@ def prepare(
         source, intervals, x = source[order], take_intervals(intervals, order), np.take(x, order, axis=0)
         studies, within = (Groups(part.keys, part.of_row[order]) for part in (studies, within))
     labels = stratum_labels(within.keys.drop("study"), len(within))
-    return ModelData(
+    data = ModelData(
         frame,
         valid,
         source,
@@ -216,6 +250,35 @@ def prepare(
         _within(studies, take_rows(clusters, source)).of_row if clusters.width else None,
         design,
         frozen(x),
+        call={**options, "entry": entry, "horizon": horizon, "cluster": cluster, "weights": weights},
+    )
+    return data if sampling is None else _weighted(data, sampling)
+
+
+def _weighted(data: ModelData, weights: Floats) -> ModelData:
+    """`data` with its sampling weights, of which there is one for each row of the frame."""
+    if data.cluster is None:
+        data = _one_subject_a_row(data)
+        data = replace(data, cluster=np.arange(len(data.source), dtype=np.int32), lone_subjects=True)
+    return replace(data, sampling=to_mean_one(weights[data.source], data.count, data.studies.of_row))
+
+
+def _one_subject_a_row(data: ModelData) -> ModelData:
+    if data.intervals.rows.freq is None:
+        return data
+    if (subjects := data.count.sum()) > _MOST_REPEATED:
+        raise InputError(
+            f"With `weights`, `freq` may add up to {_MOST_REPEATED:,}, and it adds up to {subjects:,.0f}. "
+            "`freq` counts the subjects who were sampled, and not those whom they stand for."
+        )
+    rows = np.repeat(np.arange(len(data.source)), data.count.astype(np.int64))
+    return replace(
+        data,
+        source=data.source[rows],
+        intervals=replace(take_intervals(data.intervals, rows), rows=Rows(len(rows), None, None, None)),
+        studies=Groups(data.studies.keys, data.studies.of_row[rows]),
+        strata=Groups(data.strata.keys, data.strata.of_row[rows]),
+        x=frozen(data.x[rows]),
     )
 
 
@@ -233,7 +296,7 @@ def take_intervals(intervals: Intervals, rows: NDArray[Any]) -> Intervals:
     freq = intervals.rows.freq
     arrays: dict[str, Any] = {
         name: frozen(value[rows])
-        for name in ("left", "right", "closure", "entry")
+        for name in ("left", "right", "closure", "entry", "horizon")
         if isinstance(value := getattr(intervals, name), np.ndarray)
     }
     return replace(

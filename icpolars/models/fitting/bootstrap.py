@@ -27,6 +27,7 @@ def bootstrap(
 ) -> tuple[Estimates, pl.Series]:
     """The estimates with the covariance over resamples of subjects or clusters, and a note for each study."""
     data, known = estimates.problem.data, estimates.known
+    data = replace(data, cluster=None) if data.lone_subjects else data
     rows, weight = _distinct_rows(data)
     offsets = np.searchsorted(data.studies.of_row[rows], np.arange(len(known) + 1))
     keys = study_keys(seed, offsets, data.intervals.left[rows].view(np.int64) ^ weight.astype(np.int64))
@@ -82,7 +83,7 @@ def _distinct_rows(data: ModelData) -> tuple[Longs, Floats]:
     """The distinct rows in canonical order, and their subjects: so `freq` draws as repeated rows do."""
     times = data.intervals
     columns = data.strata.of_row, times.left, times.right, times.closure, times.entry, data.cluster, *data.x.T
-    return merge_runs(columns, data.canonical_order(), data.weight)
+    return merge_runs([*columns, data.sampling], data.canonical_order(data.sampling), data.count)
 
 
 def _as_studies(estimates: Estimates, study: Longs, rows: Longs, task: Ints, freq: Floats) -> ModelData:
@@ -97,6 +98,8 @@ def _as_studies(estimates: Estimates, study: Longs, rows: Longs, task: Ints, fre
         studies=Groups(pl.DataFrame({"resample": np.arange(len(study))}), task),
         strata=Groups(strata, (np.cumsum(opens) - 1).astype(np.int32)),
         cluster=None,
+        sampling=None if data.sampling is None else data.sampling[rows],
+        lone_subjects=False,
         design=replace(data.design, coding_of_study=data.design.coding_of_study[study]),
         x=frozen(estimates.problem.standard.z[rows]),
     )

@@ -15,6 +15,10 @@ RESTS_ON_FEW = (
     f"The robust standard errors of {{}} rest on fewer than {_LEAST} clusters in effect, and may be far too "
     "small. Merge rare levels, the reference included, or give so few clusters as `strata` instead."
 )
+RESTS_ON_HEAVY = (
+    f"The robust standard errors of {{}} rest on fewer than {_LEAST} subjects in effect, for a few hold "
+    "most of the weight, and may be far too small. Trim the largest `weights`, or merge rare levels."
+)
 
 
 @dataclass(frozen=True)
@@ -52,14 +56,17 @@ class SmallSample:
         clusters, few = np.tile(by_size[:, None], inverse.shape[1]), np.zeros((len(first), width), np.bool_)
         for slot in range(width):
             leverage = np.einsum("ij,ij->i", z, inverse[:, slot, :width][data.studies.of_row]) ** 2
-            clusters[:, slot] = own = in_effect(leverage)
+            own = in_effect(leverage)
+            # A subject's share of the variance has the square of its sampling weight.
+            clusters[:, slot] = own if data.sampling is None else in_effect(leverage * data.sampling)
             # The edge of a spline rests on few subjects whatever the clusters, and that does far less harm.
-            subjects = data.total(leverage) ** 2 / data.total(leverage**2)
+            subjects = data.unweighted(leverage) ** 2 / data.unweighted(leverage**2)
             few[:, slot] = (own < _LEAST - 0.5) & (own < np.maximum(subjects / 2, 2))
         fitted = _fitted_between_clusters(data, z)
         left = np.maximum(1 - fitted / by_size, 1 / np.diff(data.cluster_offsets))
         df = np.maximum(np.nan_to_num(clusters) * left[:, None], 1.0)
-        return cls(1 / left, df, np.maximum(by_size * left / np.minimum(fitted, 2.0), 1.0), few)
+        by_variance = by_size if data.sampling is None else in_effect(data.sampling)
+        return cls(1 / left, df, np.maximum(by_variance * left / np.minimum(fitted, 2.0), 1.0), few)
 
     def take(self, studies: Ints) -> SmallSample:
         return SmallSample(*(part[studies] for part in vars(self).values()))

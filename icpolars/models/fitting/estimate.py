@@ -13,7 +13,7 @@ from icpolars.core.notes import notes_where
 from icpolars.curves.confidence import critical_value
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 from icpolars.models.design.model_data import ModelData
-from icpolars.models.fitting.clusters import RESTS_ON_FEW, SmallSample
+from icpolars.models.fitting.clusters import RESTS_ON_FEW, RESTS_ON_HEAVY, SmallSample
 from icpolars.models.fitting.likelihood import Chunked, FullLikelihood, Likelihood
 from icpolars.models.fitting.newton import Maximum, invert, maximise
 from icpolars.models.fitting.standardise import Standard
@@ -150,7 +150,9 @@ class Estimates:
         few = np.zeros_like(problem.standard.kept)
         if self.small_sample is not None:
             few = self.small_sample.few & self.known[:, : few.shape[1]] & ~problem.few_clusters[:, None]
-        return note_terms(problem.data.design.terms, few, RESTS_ON_FEW)
+        return note_terms(
+            problem.data.design.terms, few, RESTS_ON_HEAVY if problem.data.lone_subjects else RESTS_ON_FEW
+        )
 
     @property
     def several_terms(self) -> Bools:
@@ -162,7 +164,9 @@ class Estimates:
         data, solved = self.problem.data, self.solved
         loglik = np.where(solved, self.maximum.loglik, np.nan)
         parameters, df = self.problem.free.sum(axis=1), self.problem.standard.kept.sum(axis=1)
-        statistic = np.maximum(2 * (loglik - self.null_loglik), 0.0)
+        # A weighted sum of log-likelihoods is no likelihood, so nothing that takes it for one is given.
+        true = loglik if data.sampling is None else np.full(len(loglik), np.nan)
+        statistic = np.maximum(2 * (true - self.null_loglik), 0.0)
         p_value = chi_square_tail(statistic, df * (data.cluster is None))
         # With several terms the statistic is too large by about this factor, as it is in a linear model.
         corrected = chi_square_tail(statistic / (1 + parameters / np.maximum(data.events, 1)), df)
@@ -173,8 +177,8 @@ class Estimates:
                 "study": np.arange(len(solved), dtype=np.int32),
                 "n": data.subjects.astype(np.int64),
                 "loglik": loglik,
-                "aic": 2 * parameters - 2 * loglik,
-                "bic": np.log(data.subjects) * parameters - 2 * loglik,
+                "aic": 2 * parameters - 2 * true,
+                "bic": np.log(data.subjects) * parameters - 2 * true,
                 "lr_statistic": statistic,
                 "lr_df": df,
                 "lr_p_value": p_value,

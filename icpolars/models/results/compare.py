@@ -45,6 +45,8 @@ def compare(small: Fit, large: Fit) -> pl.DataFrame:
             raise InputError(f"`{name}` must be a fitted model, not a {type(fit).__name__}.")
         if not fit._family:
             raise InputError(f"`{name}` is no maximum likelihood fit, so there is no likelihood-ratio test.")
+        if fit._data.sampling is not None:
+            raise InputError("A likelihood-ratio test cannot allow for `weights`. Use `fit.test_terms()`.")
         if fit._data.cluster is not None:
             raise InputError("A likelihood-ratio test cannot allow for `cluster`. Use `fit.test_terms()`.")
     _check_nested(small, large)
@@ -114,7 +116,15 @@ def _same_rows(inner: ModelData, outer: ModelData) -> Longs:
     if same:
         place[np.argsort(outer.source)] = np.argsort(inner.source)
         contents = [
-            (data.studies.of_row, data.weight, times.left, times.right, times.closure, times.entry)
+            (
+                data.studies.of_row,
+                data.weight,
+                times.left,
+                times.right,
+                times.closure,
+                times.entry,
+                times.horizon,
+            )
             for data, times in ((inner, inner.intervals), (outer, outer.intervals))
         ]
         same = all(

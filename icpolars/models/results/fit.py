@@ -13,6 +13,7 @@ from icpolars.core.arguments import Fraction, Numbers, check_argument
 from icpolars.core.columns import get_columns
 from icpolars.core.errors import InputError, counted
 from icpolars.core.frames import as_polars
+from icpolars.core.groups import matching_rows
 from icpolars.core.invalid import show
 from icpolars.core.notes import notes_where, warn_of_notes
 from icpolars.kernels.types import Bools, Floats
@@ -88,6 +89,11 @@ class Fit:
         body = table.drop("study")
         refuse_clash(name, self._data.studies.keys.columns, body.columns)
         return self._data.studies.table(body, table["study"].to_numpy())
+
+    def _with_summary_notes(self, table: pl.DataFrame) -> pl.DataFrame:
+        """A method's table with each study's own note first, for a caller who never sees the fit."""
+        row, study = matching_rows(table, self._data.studies.keys)
+        return table.with_columns(join_notes(self.summary["note"][study[np.argsort(row)]], table["note"]))
 
     @property
     def plot(self) -> Any:
@@ -250,7 +256,7 @@ class Fit:
         )
         summary, keys = summaries.row(0, named=True), self._data.studies.keys
         counts = [(summary.get("n"), "subject"), (summary.get("events"), "event")]
-        if self._data.cluster is not None:
+        if self._data.cluster is not None and not self._data.lone_subjects:
             counts.append((int(np.diff(self._data.cluster_offsets)[study]), "cluster"))
         size = ", ".join(counted(count, noun) for count, noun in counts if count is not None)
         name = ", ".join(f"{key.name}={show(key[study])}" for key in keys)
@@ -267,7 +273,13 @@ class Fit:
     def _report(self) -> list[Part]:
         studies = len(self._data.studies)
         parts: list[Part] = [Heading(self._title), *self._remarks]
-        if self._data.cluster is not None:
+        if self._data.sampling is not None:
+            parts.append(
+                "The subjects are weighted, and the log-likelihood has their weights scaled to a mean of 1. "
+                f"Standard errors allow for weights{'' if self._data.lone_subjects else ' and clusters'}. "
+                "A likelihood-ratio test, AIC and BIC cannot, so none is given."
+            )
+        elif self._data.cluster is not None:
             parts.append(
                 "Standard errors allow for clusters, and limits and p-values for how few they are. "
                 "A likelihood-ratio test cannot, so none is given."

@@ -113,6 +113,7 @@ SHARED_HELP = {
     "over": "Columns that split the frame into separate analyses, such as studies.",
     "entry": "Left truncation: the subject is in the data only because the event came after this time.",
     "horizon": "Right truncation: the subject is in the data only because the event came by this time.",
+    "weights": "Sampling weights, such as inverse probabilities. Their unit is free, and errors are robust.",
     "confidence": "The level of the confidence limits.",
     "seed": "The same data and seed give the same numbers, whatever the row order, threads or door.",
     "left": "The last time at which the event had not happened. Null, NaN or -inf: left-censored.",

@@ -29,6 +29,7 @@ CALLS = {
     "cox": _MODEL,
     "odds": _MODEL,
     "piecewise": _MODEL | {"pieces": 2},
+    "spline": _MODEL | {"scale": "odds"},
     "bayes_cox": _MODEL | {"draws": 100, "warmup": 100, "chains": 2},
     "subgroups": {"by": "arm", "variables": "variables"},
     "incidence": {"times": [100.0, 200.0]},

@@ -21,6 +21,7 @@ from icpolars.models.doubly.doubly_aft import doubly_aft
 from icpolars.models.doubly.doubly_cox import doubly_cox
 from icpolars.models.doubly.doubly_npmle import doubly_npmle
 from icpolars.models.piecewise.piecewise import piecewise
+from icpolars.models.spline.spline import spline
 from icpolars.models.subgroups.subgroups import subgroups
 from icpolars.multistate.bivariate.bivariate_npmle import bivariate_npmle, bivariate_summary
 from icpolars.multistate.competing.fine_gray import fine_gray
@@ -66,6 +67,7 @@ class Namespace(Holder[Frame]):
     cox = Collected(cox)
     odds = Collected(odds)
     piecewise = Collected(piecewise)
+    spline = Collected(spline)
     bayes_cox = Collected(bayes_cox)
     subgroups = Table(subgroups)
 

@@ -48,6 +48,7 @@ def cox(
     over: Columns | None = None,
     entry: Column | None = None,
     cluster: Columns | None = None,
+    weights: Column | None = None,
     likelihood: Literal["full", "partial"] = "full",
     ties: Ties | None = None,
     se: StandardErrors = "profile",
@@ -85,7 +86,9 @@ def cox(
         raise InputError(
             "`ties` applies only to likelihood='partial'. The full likelihood needs no rule for ties."
         )
-    data = prepare(frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster)
+    data = prepare(
+        frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster, weights=weights
+    )
     if likelihood == "partial":
         return partial_cox(data, ties or "efron", _resamples(data, se, resamples, seed), seed, confidence)
     return _fit(data, False, se, resamples, seed, confidence)
@@ -100,6 +103,7 @@ def odds(
     over: Columns | None = None,
     entry: Column | None = None,
     cluster: Columns | None = None,
+    weights: Column | None = None,
     se: StandardErrors = "profile",
     resamples: Count | None = None,
     seed: Whole = 0,
@@ -125,7 +129,9 @@ def odds(
         >>> round(ic.datasets.load("bcos").ic.odds("treatment").coefficients["estimate"][0], 3)
         0.902
     """
-    data = prepare(frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster)
+    data = prepare(
+        frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster, weights=weights
+    )
     return _fit(data, True, se, resamples, seed, confidence)
 
 

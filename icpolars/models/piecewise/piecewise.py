@@ -47,6 +47,7 @@ def piecewise(
     over: Columns | None = None,
     entry: Column | None = None,
     cluster: Columns | None = None,
+    weights: Column | None = None,
     confidence: Fraction = 0.95,
     **options: Unpack[IntervalOptions],
 ) -> Fit:
@@ -75,7 +76,15 @@ def piecewise(
     if breaks is not None and pieces is not None:
         raise InputError("Give `breaks` or `pieces`, not both.")
     data = prepare(
-        frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster, positive=True
+        frame,
+        formula,
+        options,
+        over=over,
+        strata=strata,
+        entry=entry,
+        cluster=cluster,
+        weights=weights,
+        positive=True,
     )
     edges = _edges_from_data(data, pieces) if breaks is None else _given_edges(breaks, len(data.strata))
     problem, slots = piecewise_problem(data, edges)
@@ -176,7 +185,7 @@ def _edges_from_data(data: ModelData, pieces: int | None) -> Floats:
     time = pl.col("time")
     distinct = time.diff().fill_null(0) > ROUNDING * time.abs()
     inner = (
-        pl.DataFrame({"stratum": data.strata.of_row, "time": times.right, "count": data.weight})
+        pl.DataFrame({"stratum": data.strata.of_row, "time": times.right, "count": data.count})
         .filter(pl.col("time").is_finite())
         .group_by(stratum, "time")
         .agg(count.sum())

@@ -24,7 +24,8 @@ def compare(small: Fit, large: Fit) -> pl.DataFrame:
     """The likelihood-ratio test of a model against a larger one that contains it.
 
     Both must be fitted to the same rows. The larger may have more terms; in `aft` a wider distribution or
-    more strata; and in `piecewise` more breaks or strata. Fits that are not nested are refused.
+    more strata; in `piecewise` more breaks or strata; and in `spline` more knots or strata. Fits that are not
+    nested are refused.
 
     Args:
         small: The fit under the null hypothesis.
@@ -98,9 +99,10 @@ def _check_nested(small: Fit, large: Fit) -> None:
     if coarse is not None and fine is not None:
         shared = (coarse[holder][:, :, None] == fine[:, None, :]).any(axis=2)
         if not shared.all():
-            raise InputError("The larger fit lacks some of the smaller's `breaks`, so they are not nested.")
+            what = "breaks" if large._family[0] == "piecewise" else "knots"
+            raise InputError(f"The larger fit lacks some of the smaller's `{what}`, so they are not nested.")
     both = replace(outer, x=frozen(np.column_stack([outer.x, inner.x[place]])))
-    has_baselines = large._family[0] in (*_FREE_BASELINE, "piecewise")
+    has_baselines = large._family[0] in _FREE_BASELINE or fine is not None
     beyond = standardise(both, within_strata=has_baselines).kept[:, outer.x.shape[1] :]
     for study, slot in np.argwhere(beyond)[:1]:
         term = inner.design.terms.filter(study=study, slot=slot)["term"][0]

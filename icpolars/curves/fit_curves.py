@@ -15,11 +15,28 @@ from icpolars.core.threads import run_tasks
 from icpolars.curves.breaks import Breaks, find_breaks
 from icpolars.intervals.map import IntervalMap
 from icpolars.kernels.curves.truncated import fit_truncated
-from icpolars.kernels.npmle.em_icm import EM, EMICM, ICM, fit_by_em_icm
+from icpolars.kernels.npmle.em_icm import (
+    EM,
+    EMICM,
+    ICM,
+    INTRA_SIMPLEX,
+    PROJECTED_GRADIENT,
+    VERTEX_EXCHANGE,
+    fit_by_em_icm,
+)
 from icpolars.kernels.npmle.solver import fit_by_newton, log_likelihoods, survival_after
 from icpolars.kernels.types import Bools, Floats, Longs
 
-Algorithm = Literal["auto", "em", "icm", "emicm", "support_reduction"]
+Algorithm = Literal[
+    "auto",
+    "em",
+    "icm",
+    "emicm",
+    "support_reduction",
+    "vertex_exchange",
+    "intra_simplex",
+    "projected_gradient",
+]
 TOL = 1e-9
 
 # For each algorithm: its kernel, that kernel's variant, and the default `max_iter`.
@@ -29,6 +46,9 @@ _SOLVERS = {
     "em": (fit_by_em_icm, EM, 1_000_000),
     "icm": (fit_by_em_icm, ICM, 1_000_000),
     "emicm": (fit_by_em_icm, EMICM, 100_000),
+    "vertex_exchange": (fit_by_em_icm, VERTEX_EXCHANGE, 1_000_000),
+    "intra_simplex": (fit_by_em_icm, INTRA_SIMPLEX, 100_000),
+    "projected_gradient": (fit_by_em_icm, PROJECTED_GRADIENT, 1_000_000),
 }
 
 

@@ -10,15 +10,29 @@ import numpy as np
 
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.curves.draws import draw_with_replacement, draw_without_replacement, rows_of_subjects
-from icpolars.kernels.curves.read import Questions, answer
-from icpolars.kernels.curves.refit import Sample, group_of, refit, steps_of
+from icpolars.kernels.curves.read import LOWER, UPPER, Questions, answer
+from icpolars.kernels.curves.refit import FIRST, OPENS, Sample, group_of, refit, steps_of
 from icpolars.kernels.matrices import Floats3D
 from icpolars.kernels.numerics.random import open_stream
 from icpolars.kernels.numerics.sums import total
-from icpolars.kernels.types import Bools, Longs, Words
+from icpolars.kernels.types import Bools, Floats, Ints, Longs, Words
 
 _TOL = 1e-6  # The solvers go one step past their tolerance, which leaves about 1e-10.
 _FAILURE = 1e-4
+
+
+@kernel
+def _start_for(places: Ints, ends: Floats, weight: Floats, drawn: Floats, mass: Floats) -> Floats:
+    """`mass`, but at each exact time in proportion to how often it was drawn.
+
+    Otherwise the mass of those not drawn would pass to their neighbours, and take many steps to remove.
+    """
+    start = mass.copy()
+    if places.shape[1] == OPENS:
+        for row in range(len(weight)):
+            if ends[row, LOWER] == ends[row, UPPER]:
+                start[places[row, FIRST]] *= drawn[row] / weight[row]
+    return start if total(start) > 0.0 else mass
 
 
 @kernel
@@ -34,7 +48,9 @@ def bootstrap(
     sample: Sample,
     keys: Words,
     truncated: bool | None,
+    sampling: Floats,
 ) -> None:
+    """Draw subjects with replacement. `sampling` has each row's sampling weight, or is empty for none."""
     batch, rows, subjects = answers.shape[2], np.empty(0, np.int32), 0
     for task in range(start, stop):
         if cancel[0]:
@@ -45,7 +61,10 @@ def bootstrap(
             subjects = int(total(weight))
             rows = rows_of_subjects(weight, subjects)
         drawn = draw_with_replacement(open_stream(keys[group], done + column), weight, subjects, rows)
-        fitted, error = refit(places, drawn, mass, truncated, _TOL, cancel)
+        start_mass = _start_for(places, ends, weight, drawn, mass)
+        for row in range(len(drawn) if len(sampling) else 0):
+            drawn[row] *= sampling[sample[0][group] + row]
+        fitted, error = refit(places, drawn, start_mass, truncated, _TOL, cancel)
         failed[task] = not error <= _FAILURE
         answer(steps_of(places, ends, drawn, fitted), questions, group, column, answers)
 

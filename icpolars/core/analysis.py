@@ -80,6 +80,12 @@ class Declared(Generic[P, R]):
         return inspect.Signature(parameters)
 
     @cached_property
+    def plain_signature(self) -> inspect.Signature:
+        """The signature for `help`: names and defaults. The docstring says what each argument may be."""
+        parameters = self.signature.parameters.values()
+        return inspect.Signature([one.replace(annotation=one.empty) for one in parameters])
+
+    @cached_property
     def column_arguments(self) -> dict[str, Kind]:
         """The arguments that may name columns, each with `COLUMN`, `COLUMNS` or `FORMULA`."""
         return {
@@ -196,12 +202,17 @@ class Model(Declared[P, R]):
         """One table's schema for a frame like this one, whose rows are not read."""
         return self._joined(self._leading(frame, arguments, ["over"]), self.tables[table])
 
-    def run(self, frame: pl.DataFrame, arguments: Arguments) -> R:
+    def checked_keys(self, frame: pl.DataFrame, arguments: Arguments) -> list[str]:
+        """The names of the `over` keys, none of which may clash with a column of a table."""
         keys = self._leading(frame, arguments, ["over"])
         for columns in self.tables.values():
             self._joined(keys, columns)
+        return keys.names()
+
+    def run(self, frame: pl.DataFrame, arguments: Arguments) -> R:
+        keys = self.checked_keys(frame, arguments)
         fit: Any = self.compute(frame, arguments)
-        warn_of_notes(self.name, fit.summary, keys.names())
+        warn_of_notes(self.name, fit.summary, keys)
         return fit
 
 

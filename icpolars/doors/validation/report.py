@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from icpolars.core.errors import counted
-from icpolars.doors.validation import algebra, competing, curves, illness_death, models, partial, ranks
+from icpolars.doors.validation import algebra, competing, curves, illness_death, models, partial, pool, ranks
 from icpolars.doors.validation.checks import Check, Data
 
 _SECTIONS = {
@@ -15,6 +15,7 @@ _SECTIONS = {
     "Rank tests": ranks,
     "Regression": models,
     "Partial likelihood": partial,
+    "Pooling studies": pool,
     "The illness-death model": illness_death,
     "Competing risks and two events": competing,
 }

@@ -20,6 +20,8 @@ from icpolars.kernels.ranks.scores import (
 )
 from icpolars.kernels.types import Floats
 from icpolars.ranks.design import centre
+from icpolars.ranks.orders import Sampler
+from icpolars.ranks.plan import PERMUTING
 
 _DISTRIBUTION = Kind(
     "a frozen continuous distribution from scipy.stats",
@@ -33,6 +35,10 @@ Scores = (
         "normal",
         "fleming_harrington",
         "mean",
+        "sun_zhao_zhao",
+        "oller_gomez",
+        "ranks",
+        "ranks_wilcoxon",
         "logrank1",
         "logrank2",
         "wmw",
@@ -42,6 +48,7 @@ Scores = (
 )
 _OTHER_NAMES = {"logrank1": "sun", "logrank2": "finkelstein", "wmw": "wilcoxon", "fay": "wilcoxon"}
 _DIFFERENCE_STEP = 1e-5
+_NEARLY_0 = 1e-18  # The beta function has a pole at 0, but its incomplete form is continuous there.
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,11 @@ class Family:
 
     name: str
     exponents: tuple[float, ...]
+
+    @property
+    def within_intervals(self) -> bool:
+        """Whether a row's score depends on more of the curve than its values at the row's two ends."""
+        return not isinstance(self, _Transformation)
 
     def on(self, curves: Curves) -> Family:
         """The family for these curves. Scores of ranks need nothing of them but their `Support`."""
@@ -97,6 +109,58 @@ class _Finkelstein(_Transformation):
 
     def slopes(self, support: Support, inner: Any) -> Floats:
         return np.log(support.survival[inner]) + 1.0
+
+
+@dataclass(frozen=True)
+class _Linked(_Transformation):
+    """A row's score is the slope of a link across its interval, as a function of survival."""
+
+    rho: float
+    gamma: float
+
+    def link(self, survival: Floats, failure: Floats) -> tuple[Floats, Floats]:
+        """The link and its derivative, where survival is between 0 and 1. It is 0 at both."""
+        raise NotImplementedError
+
+    def _after(self, support: Support, inner: Any) -> tuple[Floats, Floats]:
+        failure = (mass_before(support.points, support.mass) + support.mass)[inner]
+        return self.link(np.minimum(support.survival[inner], 1.0), np.minimum(failure, 1.0))
+
+    def scores(self, support: Support) -> Floats:
+        link, inner = np.zeros(len(support.mass)), support.survival > 0
+        link[inner] = self._after(support, inner)[0]
+        return -np.diff(link, prepend=0.0) / support.mass
+
+    def slopes(self, support: Support, inner: Any) -> Floats:
+        return self._after(support, inner)[1]
+
+
+class SunZhaoZhao(_Linked):
+    """The scores of Sun, Zhao and Zhao (2005), whose asymptotic test divides their squares by n."""
+
+    def link(self, survival: Floats, failure: Floats) -> tuple[Floats, Floats]:
+        weight, log = survival**self.rho * failure**self.gamma, np.log(survival)
+        slope = weight * (1 + log * (self.rho + 1 - self.gamma * survival / failure))
+        return survival * log * weight, slope
+
+
+class _OllerGomez(_Linked):
+    """Oller and Gómez's (2012) scores integrate Fleming and Harrington's weight across each interval."""
+
+    def link(self, survival: Floats, failure: Floats) -> tuple[Floats, Floats]:
+        from scipy.special import beta, betaincc
+
+        powers = max(self.rho, _NEARLY_0), self.gamma + 1
+        integral = beta(*powers) * betaincc(*powers, survival)
+        return -survival * integral, survival**self.rho * failure**self.gamma - integral
+
+
+@dataclass(frozen=True)
+class OfRanks(Family):
+    """Scores from the marginal likelihood of ranks (Self and Grossman, 1986). They need no curve."""
+
+    odds: bool
+    sampler: Sampler
 
 
 @dataclass(frozen=True)
@@ -151,7 +215,13 @@ class Means(Family):
 
 
 def choose_family(
-    scores: Any, rho: float | None, gamma: float | None, tau: float | None, method: str = "asymptotic"
+    scores: Any,
+    rho: float | None,
+    gamma: float | None,
+    tau: float | None,
+    method: str = "asymptotic",
+    sweeps: int | None = None,
+    seed: int = 0,
 ) -> Family:
     """The family that a call's arguments name."""
     name = _OTHER_NAMES.get(scores, scores) if isinstance(scores, str) else None
@@ -166,6 +236,11 @@ def choose_family(
             if tau is None
             else "`tau` belongs to scores='mean'. Set that, or leave it out."
         )
+    if sweeps is not None and name not in ("ranks", "ranks_wilcoxon"):
+        raise InputError("`sweeps` belongs to scores='ranks' and 'ranks_wilcoxon'. Set one, or leave it out.")
+    if name in ("sun_zhao_zhao", "oller_gomez"):
+        linked = SunZhaoZhao if name == "sun_zhao_zhao" else _OllerGomez
+        return linked(name, (), float(rho or 0), float(gamma or 0))
     if name == "fleming_harrington":
         if rho is None and gamma is None:
             raise InputError(
@@ -175,8 +250,16 @@ def choose_family(
         return Family(name, (float(rho or 0), float(gamma or 0)))
     if rho is not None or gamma is not None:
         raise InputError(
-            "`rho` and `gamma` belong to scores='fleming_harrington'. Set that, or leave them out."
+            "`rho` and `gamma` belong to scores='fleming_harrington', 'oller_gomez' and 'sun_zhao_zhao'. "
+            "Set one of those, or leave them out."
         )
+    if name in ("ranks", "ranks_wilcoxon"):
+        if method not in (*PERMUTING, "score"):
+            raise InputError(
+                f"method={method!r} draws times from the NPMLE, which scores={name!r} do not use. "
+                "Use 'asymptotic', 'exact', 'monte_carlo' or 'score'."
+            )
+        return OfRanks(name, (), name == "ranks_wilcoxon", Sampler.of(sweeps, seed))
     if tau is not None:
         return Means("mean", (), ramp_of(np.array([float(tau)]), np.ones(1)))
     if name == "sun":

@@ -17,7 +17,7 @@ from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.ranks import resampling
 from icpolars.ranks.design import Design
 from icpolars.ranks.exact import LOOSE, OUT_OF_REACH, exact
-from icpolars.ranks.families import Family
+from icpolars.ranks.families import Family, SunZhaoZhao
 from icpolars.ranks.lattice import GOAL
 from icpolars.ranks.plan import Plan
 from icpolars.ranks.statistic import Scored, Standardised
@@ -35,6 +35,7 @@ TEST_COLUMNS = {
 }
 ONE_GROUP = "There is only one group, so there is nothing to compare."
 _NO_STRATUM = "No stratum holds two groups that were observed, so there is nothing to compare."
+_SAME_SCORE = "All subjects have the same score, as when there are no events."
 _NO_INFORMATION = "The observed information is not positive. Use method='asymptotic'."
 _NO_VARIANCE = (
     "The variance pooled over imputations is not positive. Raise `resamples`, or use method='asymptotic'."
@@ -50,11 +51,13 @@ class Ranks:
 
     Attributes:
         converged: For each block, whether its NPMLE did.
+        censored: For Zhao and Sun's test, the right-censored subjects in each cell. Else empty.
     """
 
     support: Support
     family: Family
     converged: Bools
+    censored: Floats
 
 
 @dataclass(frozen=True)
@@ -146,15 +149,20 @@ def nothing_to_compare(design: Design, plan: Plan) -> dict[str, Bools]:
     }
 
 
-def run_test(scored: Scored, plan: Plan, ranks: Ranks | None = None) -> Outcome:
-    """Test every study. Without `ranks`, the scores are the user's values and only labels can move."""
+def run_test(
+    scored: Scored,
+    plan: Plan,
+    ranks: Ranks | None = None,
+    *,
+    by_information: Standardised | None = None,
+    all_alike: str = _SAME_SCORE,
+) -> Outcome:
+    """Test every study. Without `ranks` only labels can move, or the caller gives the score test's form."""
     design, standardised = scored.design, scored.permutation
     reasons = nothing_to_compare(design, plan)
-    if ranks is None:
-        reasons["All subjects who can be compared have the same value."] = ~standardised.sound
-    else:
+    if ranks is not None:
         reasons["The NPMLE did not converge."] = design.total(np.where(ranks.converged, 0.0, 1.0)) > 0
-        reasons["All subjects have the same score, as when there are no events."] = ~standardised.sound
+    reasons[all_alike] = ~standardised.sound
     answered = ~np.logical_or.reduce(list(reasons.values()))
 
     if plan.method == "exact":
@@ -166,12 +174,19 @@ def run_test(scored: Scored, plan: Plan, ranks: Ranks | None = None) -> Outcome:
     elif ranks is not None and plan.method == "imputation_monte_carlo":
         p_values = resampling.imputed_monte_carlo(scored, ranks.support, ranks.family, plan, answered)
     else:
-        if ranks is not None and plan.method == "score":
+        if by_information is not None:
+            standardised = by_information
+            reasons[_NO_INFORMATION] = ~standardised.sound
+        elif ranks is not None and plan.method == "score":
             standardised = _with_information(scored, ranks)
             reasons[_NO_INFORMATION] = ~standardised.sound
         elif ranks is not None and plan.method != "asymptotic":
-            standardised = resampling.imputed(scored, ranks.support, ranks.family, plan, answered)
+            standardised = resampling.imputed(
+                scored, ranks.support, ranks.family, plan, answered, ranks.censored
+            )
             reasons[_NO_VARIANCE] = ~standardised.sound
+        elif ranks is not None and isinstance(ranks.family, SunZhaoZhao):
+            standardised = _over_n(scored)
         answered &= standardised.sound
         p_values = asymptotic_p_values(design, standardised, plan)
     notes = notes_where(len(answered), reasons)
@@ -191,6 +206,14 @@ def asymptotic_p_values(design: Design, standardised: Standardised, plan: Plan) 
         chdtrc(np.maximum(standardised.rank, 1), np.add.reduceat(standardised.coordinates**2, starts)),
     )
     return p_values
+
+
+def _over_n(scored: Scored) -> Standardised:
+    """With n for n - 1. It is the whole study's n: each stratum's would halve the variance of pairs."""
+    design, observed = scored.design, scored.permutation
+    factor = 1 - 1 / np.maximum(design.total(design.block_size), 2)
+    covariance = observed.covariance * np.repeat(factor, design.width**2)
+    return Standardised.of(design, observed.sums, covariance, observed.covariance)
 
 
 def _with_information(scored: Scored, ranks: Ranks) -> Standardised:

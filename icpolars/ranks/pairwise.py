@@ -24,15 +24,17 @@ from icpolars.core.arguments import (
     Whole,
 )
 from icpolars.core.arrays import offsets_from, part_of_each
+from icpolars.core.columns import get_columns
 from icpolars.core.errors import InputError, suggest
 from icpolars.core.notes import notes_where
 from icpolars.kernels.intervals.ends import LEFT_CLOSED, RIGHT_CLOSED
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 from icpolars.ranks.adjust import adjust_p_values, dunnett, tukey
 from icpolars.ranks.design import Design
-from icpolars.ranks.families import Family, Scores, choose_family
+from icpolars.ranks.families import Family, OfRanks, Scores, choose_family
 from icpolars.ranks.inference import ONE_GROUP, Outcome, normal_p_values
 from icpolars.ranks.plan import WITH_COVARIANCE, Alternative, Method, Plan, TwoSided, make_plan
+from icpolars.ranks.shrinkage import refuse_shrinking
 from icpolars.ranks.trial import Trial
 
 Adjust = Literal["holm", "bonferroni", "sidak", "fdr", "none", "tukey", "dunnett", "scheffe"]
@@ -71,12 +73,14 @@ def pairwise(
     scores: Scores = "sun",
     method: Method = "asymptotic",
     strata: Columns | None = None,
+    shrink: bool = False,
     alternative: Alternative = "two_sided",
     two_sided: TwoSided = "central",
     resamples: Count | None = None,
     rho: NonNegative | None = None,
     gamma: NonNegative | None = None,
     tau: Positive | None = None,
+    sweeps: Count | None = None,
     entry: Column | None = None,
     cluster: Columns | None = None,
     over: Columns | None = None,
@@ -95,12 +99,14 @@ def pairwise(
         scores: As in `logrank`.
         method: As in `logrank`. `pooled` needs one that is neither exact nor Monte Carlo.
         strata: As in `logrank`.
+        shrink: As in `logrank`.
         alternative: `"greater"` tests for earlier events in `level_1`, and `"less"` for later ones.
         two_sided: As in `logrank`.
         resamples: As in `logrank`.
         rho: As in `logrank`.
         gamma: As in `logrank`.
         tau: As in `logrank`.
+        sweeps: As in `logrank`.
         entry: As in `logrank`.
         cluster: As in `logrank`.
 
@@ -114,10 +120,12 @@ def pairwise(
         >>> trial.ic.pairwise(by="arm", control="placebo").select("level_1", "level_2").rows()
         [('low', 'placebo'), ('high', 'placebo')]
     """
-    family = choose_family(scores, rho, gamma, tau, method)
-    plan = make_plan(method, alternative, two_sided, resamples, seed)
+    family = choose_family(scores, rho, gamma, tau, method, sweeps, seed)
+    plan = make_plan(method, alternative, two_sided, resamples, seed, isinstance(family, OfRanks))
+    if shrink:
+        refuse_shrinking(get_columns(frame, strata=strata).width > 0, family, method)
     _refuse_meaningless(adjust, control, pooled, plan)
-    trial = Trial.read(frame, options, plan, by, strata, over, entry, cluster)
+    trial = Trial.read(frame, options, plan, by, strata, over, entry, cluster, shrink=bool(shrink))
     design = trial.design
     if design.width.max() > _MOST_LEVELS:
         raise InputError(
@@ -192,7 +200,7 @@ def _distinct_rows(trial: Trial) -> pl.DataFrame:
     design, intervals = trial.design, trial.mapped.intervals
     columns = {
         "column": design.column_of_cell[design.cell_of_row].astype(np.int64),
-        "block": trial.mapped.groups.of_row,
+        "block": trial.blocks.of_row,
         "left": intervals.left,
         "right": intervals.right,
         "left_closed": intervals.exact | (intervals.closure & LEFT_CLOSED > 0),
@@ -219,7 +227,9 @@ def _separate_tests(trial: Trial, pairs: _Pairs, adjust: str, family: Family, pl
     named = {name: name for name in ("left_closed", "right_closed", "freq")}
     entry, cluster = (name if name in rows else None for name in ("entry", "cluster"))
     frame, options = rows.join(sides, on="column"), cast(IntervalOptions, SHARED_DEFAULTS | named)
-    outcome = Trial.read(frame, options, plan, "side", "block", "pair", entry, cluster).test(family, plan)
+    shrink = trial.strata is not None
+    stacked_trial = Trial.read(frame, options, plan, "side", "block", "pair", entry, cluster, shrink=shrink)
+    outcome = stacked_trial.test(family, plan)
     adjusted = adjust_p_values(outcome.p_values[0], pairs.study, adjust)
     return _results(outcome.z, outcome.p_values, adjusted, outcome.notes)
 

@@ -74,7 +74,7 @@ def permutation_test(
     design = lay_out(labels, rows, studies, blocks, starts, units.of_row)
     score, unit, error = rescale(units.keys["value"].to_numpy(), starts[design.layout.blocks])
     scored = Scored.of(design, score, error)
-    outcome = run_test(scored, plan)
+    outcome = run_test(scored, plan, all_alike="All subjects who can be compared have the same value.")
     estimate = pl.Series("estimate", _estimate(scored, unit), nan_to_null=True)
     return studies.table(outcome.table("value", method, unit).insert_column(1, estimate))
 

@@ -16,6 +16,7 @@ Method = Literal[
     "imputation_permutation",
     "imputation_monte_carlo",
     "hypergeometric",
+    "zhao_sun",
 ]
 Alternative = Literal["two_sided", "less", "greater"]
 TwoSided = Literal["central", "abs"]
@@ -25,8 +26,17 @@ _DEFAULT_RESAMPLES = {
     "imputation": 1_000,
     "imputation_permutation": 1_000,
     "imputation_monte_carlo": 9_999,
+    "zhao_sun": 1_000,
 }
-WITH_COVARIANCE = ("asymptotic", "score", "imputation", "imputation_permutation", "hypergeometric")
+WITH_COVARIANCE = (
+    "asymptotic",
+    "score",
+    "imputation",
+    "imputation_permutation",
+    "hypergeometric",
+    "zhao_sun",
+)
+PERMUTING = ("asymptotic", "exact", "monte_carlo")
 
 
 @dataclass(frozen=True)
@@ -49,11 +59,17 @@ class Plan:
 
 
 def make_plan(
-    method: Method, alternative: Alternative, two_sided: TwoSided, resamples: int | None, seed: int
+    method: Method,
+    alternative: Alternative,
+    two_sided: TwoSided,
+    resamples: int | None,
+    seed: int,
+    sampled: bool = False,
 ) -> Plan:
+    """`sampled` says that the scores take the seed, whatever the method."""
     if alternative != "two_sided" and two_sided != "central":
         raise InputError(f"`two_sided` has no meaning with alternative={alternative!r}. Leave one out.")
-    if method not in _DEFAULT_RESAMPLES and (resamples is not None or seed):
+    if method not in _DEFAULT_RESAMPLES and (resamples is not None or (seed and not sampled)):
         raise InputError(
             f"method={method!r} draws no random numbers, so `{'seed' if resamples is None else 'resamples'}` "
             "has no meaning. Leave it out, or use method='monte_carlo'."

@@ -48,8 +48,13 @@ def imputed_monte_carlo(
     )
 
 
-def imputed(scored: Scored, support: Support, family: Family, plan: Plan, wanted: Bools) -> Standardised:
-    """The statistic with its mean covariance within imputations, less its covariance between them."""
+def imputed(
+    scored: Scored, support: Support, family: Family, plan: Plan, wanted: Bools, censored: Floats
+) -> Standardised:
+    """The statistic with its mean covariance within imputations, less its covariance between them.
+
+    Zhao and Sun's test adds that instead. `censored` is empty, or for it the right-censored in each cell.
+    """
     design, layout, observed = scored.design, scored.design.layout, scored.permutation
     by_permutation = plan.method == "imputation_permutation"
     tasks, costs = _split(design, plan, wanted, _imputing_cost(design, support))
@@ -63,6 +68,7 @@ def imputed(scored: Scored, support: Support, family: Family, plan: Plan, wanted
         support,
         family.scores(support) if by_permutation else family.weights(support),
         by_permutation,
+        censored,
         plan.resamples,
         observed.sums,
         (shift_starts, shifts),
@@ -72,7 +78,8 @@ def imputed(scored: Scored, support: Support, family: Family, plan: Plan, wanted
     shift = _add_tasks(shifts, shift_starts, tasks[0], layout.columns)
     covariance = _add_tasks(matrices, matrix_starts, tasks[0], layout.squares)
     row, column = design.entries
-    covariance += plan.resamples / (plan.resamples - 1) * (shift[row] * shift[column])
+    sign = -1 if len(censored) else 1
+    covariance += sign * plan.resamples / (plan.resamples - 1) * (shift[row] * shift[column])
     sums = observed.sums + shift if by_permutation else observed.sums
     return Standardised.of(design, sums, covariance, observed.covariance)
 

@@ -28,6 +28,7 @@ class Imputed(NamedTuple):
         squares: The sum of its squares at each point.
         score: The score of an event at each point, centred.
         sums: The statistic.
+        censored: As `events`, `labels` and `squares`, for the subjects who are left censored after a point.
     """
 
     starts: Longs
@@ -36,14 +37,25 @@ class Imputed(NamedTuple):
     squares: Floats
     score: Floats
     sums: Floats
+    censored: tuple[Floats, Floats, Floats]
 
 
 @kernel
-def _make_room(layout: Layout, support: Support, study: int) -> Imputed:
+def _make_room(layout: Layout, support: Support, censored: Floats, study: int) -> Imputed:
+    """`censored` has the subjects of each cell who get no time, or is empty."""
     starts = support.points[layout.blocks[study] : layout.blocks[study + 1] + 1].copy()
     for block in range(len(starts) - 1, -1, -1):
         starts[block] -= starts[0]
     points, width = starts[-1], layout.columns[study + 1] - layout.columns[study]
+    leaving, labels, squares = np.zeros(points), np.zeros(points * width), np.zeros(points)
+    for block in range(layout.blocks[study], layout.blocks[study + 1] if len(censored) else 0):
+        for cell in range(layout.cells[block], layout.cells[block + 1]):
+            arm, first = layout.cell_arm[cell], support.first[layout.cell_unit[cell]]
+            if first > 0:
+                point, value = starts[block - layout.blocks[study]] + first - 1, layout.arm_value[arm]
+                leaving[point] += censored[cell]
+                labels[point * width + layout.arm_column[arm]] += censored[cell] * value
+                squares[point] += censored[cell] * value * value
     return Imputed(
         starts,
         np.zeros(points),
@@ -51,13 +63,16 @@ def _make_room(layout: Layout, support: Support, study: int) -> Imputed:
         np.zeros(points),
         np.zeros(points),
         np.zeros(width),
+        (leaving, labels, squares),
     )
 
 
 @kernel
-def _draw_times(stream: Words, layout: Layout, support: Support, study: int, imputed: Imputed) -> None:
-    """Give every subject a point of its span, with chances in proportion to the masses."""
-    starts, events, labels, squares, scratch, sums = imputed
+def _draw_times(
+    stream: Words, layout: Layout, support: Support, censored: Floats, study: int, imputed: Imputed
+) -> None:
+    """Give every subject but the `censored` a point of its span, with chances in proportion to the masses."""
+    starts, events, labels, squares, scratch, sums, _ = imputed
     width, mass, survival = len(sums), support.mass, support.survival
     events.fill(0.0)
     labels.fill(0.0)
@@ -69,6 +84,7 @@ def _draw_times(stream: Words, layout: Layout, support: Support, study: int, imp
         shift = starts[block - layout.blocks[study]] - base
         for cell in range(layout.cells[block], layout.cells[block + 1]):
             unit, arm, size = layout.cell_unit[cell], layout.cell_arm[cell], int(layout.cell_size[cell])
+            size -= int(censored[cell]) if len(censored) else 0
             first, last = base + support.first[unit], base + support.last[unit]
             value, column, points = layout.arm_value[arm], layout.arm_column[arm], last + 1 - first
             as_counts = size > DRAWS_PER_POINT * points
@@ -91,7 +107,7 @@ def _draw_times(stream: Words, layout: Layout, support: Support, study: int, imp
 @kernel
 def _logrank(imputed: Imputed, weight: Floats, factor: float, matrix: Floats) -> None:
     """Fill in the weighted logrank statistic, and add `factor` times its covariance to `matrix`."""
-    starts, events, labels, squares, _, sums = imputed
+    starts, events, labels, squares, _, sums, (leaving, leaving_labels, leaving_squares) = imputed
     width = len(sums)
     risk = np.empty(width)
     sums.fill(0.0)
@@ -99,6 +115,10 @@ def _logrank(imputed: Imputed, weight: Floats, factor: float, matrix: Floats) ->
         at_risk = risk_squares = 0.0
         risk.fill(0.0)
         for point in range(starts[block + 1] - 1, starts[block] - 1, -1):
+            if leaving[point] > 0.0:
+                at_risk, risk_squares = at_risk + leaving[point], risk_squares + leaving_squares[point]
+                for column in range(width):
+                    risk[column] += leaving_labels[point * width + column]
             if events[point] == 0.0:
                 continue
             survivors, at_risk, risk_squares = at_risk, at_risk + events[point], risk_squares + squares[point]
@@ -115,7 +135,7 @@ def _logrank(imputed: Imputed, weight: Floats, factor: float, matrix: Floats) ->
 @kernel
 def _sum_scores(imputed: Imputed, point_score: Floats) -> None:
     """Fill in the scores, centred on the imputed times of each block, and their linear statistic."""
-    starts, events, labels, _, score, sums = imputed
+    starts, events, labels, _, score, sums, _ = imputed
     sums.fill(0.0)
     for block in range(len(starts) - 1):
         subjects = total = 0.0
@@ -151,6 +171,7 @@ def pool_imputations(
     support: Support,
     at_points: Floats,
     by_permutation: bool,
+    censored: Floats,
     imputations: int,
     observed: Floats,
     shifts: tuple[Longs, Floats],
@@ -160,18 +181,23 @@ def pool_imputations(
 
     The spread is about `observed`, for the caller to move to the mean. Results are offsets and values.
     `at_points` is the points' scores if `by_permutation`, and otherwise their logrank weights.
+    `censored` is empty but for Zhao and Sun's (2004) test, which adds the spread.
     """
     studies, numbers, resamples, keys = tasks
+    sign = 1.0 if len(censored) else -1.0
     for task in range(start, stop):
         study = studies[task]
-        stream, imputed = open_stream(keys[study], numbers[task]), _make_room(layout, support, study)
+        stream, imputed = (
+            open_stream(keys[study], numbers[task]),
+            _make_room(layout, support, censored, study),
+        )
         own, centre = at_points[support.points[layout.blocks[study]] :], observed[layout.columns[study] :]
         shift, matrix = shifts[1][shifts[0][task] :], matrices[1][matrices[0][task] :]
         sums, width, share = imputed.sums, len(imputed.sums), 1.0 / imputations
         for _ in range(resamples[task]):
             if cancel[0]:
                 return
-            _draw_times(stream, layout, support, study, imputed)
+            _draw_times(stream, layout, support, censored, study, imputed)
             if by_permutation:
                 _sum_scores(imputed, own)
                 _add_permutation_covariance(layout, study, imputed, share, matrix)
@@ -181,7 +207,7 @@ def pool_imputations(
                 shift[row] += share * (sums[row] - centre[row])
                 for column in range(width):
                     product = (sums[row] - centre[row]) * (sums[column] - centre[column])
-                    matrix[row * width + column] -= product / (imputations - 1)
+                    matrix[row * width + column] += sign * product / (imputations - 1)
 
 
 @kernel
@@ -200,16 +226,17 @@ def permute_imputations(
     """As `permute`, but each resample imputes the times and sets one permutation against that data set."""
     studies, numbers, resamples, keys = tasks
     whitener, _, tolerance = yardsticks
+    nobody = np.zeros(0)
     for task in range(start, stop):
         study = studies[task]
-        stream, imputed = open_stream(keys[study], numbers[task]), _make_room(layout, support, study)
+        stream, imputed = open_stream(keys[study], numbers[task]), _make_room(layout, support, nobody, study)
         own = point_score[support.points[layout.blocks[study]] :]
         responses = (imputed.starts, imputed.score, imputed.events)
         yardstick = (whitener[layout.squares[study] :], imputed.sums, tolerance[study])
         for _ in range(resamples[task]):
             if cancel[0]:
                 return
-            _draw_times(stream, layout, support, study, imputed)
+            _draw_times(stream, layout, support, nobody, study, imputed)
             _sum_scores(imputed, own)
             once = min(resamples[task], 1)  # A literal 1 would compile `count_extreme` a second time.
             count_extreme(stream, cancel, layout, study, responses, by_table, yardstick, once, tallies[task])

@@ -9,9 +9,31 @@ import numpy as np
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.matrices import Floats2D, Floats3D, Longs2D
 from icpolars.kernels.models.errors import log_probability
-from icpolars.kernels.models.gamma import shape_constants
+from icpolars.kernels.models.gamma import Shape, shape_constants
 from icpolars.kernels.numerics.dense import mirror
 from icpolars.kernels.types import Bools, Floats
+
+
+@kernel
+def eta_terms(
+    family: int, eta: float, gap: float, low: float, high: float, normal: Shape
+) -> tuple[float, float, float, float, float, float]:
+    """The log-likelihood of log times in (low, high], and its first and second derivatives in eta and gap.
+
+    `eta` is the error at the first finite end, and `gap` its rise to the other, or an exact time's slope.
+    """
+    bounded = low > -math.inf and high < math.inf
+    if bounded and not gap > 0.0:
+        return -math.inf, 0.0, 0.0, 0.0, 0.0, 0.0
+    span = math.inf if not bounded else gap if high > low else 0.0
+    lower, upper = (eta, eta + span) if low > -math.inf else (low, eta)
+    value, m, s, _, mm, ms, ss, _, _, _ = log_probability(family, lower, upper, span, normal)
+    if not bounded:
+        return value, -m, 0.0, mm, 0.0, 0.0
+    # Those derivatives are in a location and a log scale.
+    by_log, mixed = eta * m - s, ms + m - eta * mm
+    twice = (ss - eta * (eta * mm - m + 2.0 * mixed) - by_log) / (gap * gap)
+    return value if span > 0.0 else value + math.log(gap) - low, -m, by_log / gap, mm, mixed / gap, twice
 
 
 @kernel
@@ -60,24 +82,14 @@ def spline_chunks(
                         rise[one] = across[row, one - width]
                     eta += own[one] * level[one]
                     gap += own[one] * rise[one]
-                bounded = low > -math.inf and high < math.inf
-                if bounded and not gap > 0.0:
-                    total = -math.inf
-                    break
-                span = math.inf if not bounded else gap if high > low else 0.0
-                lower, upper = (eta, eta + span) if low > -math.inf else (low, eta)
-                value, m, s, _, mm, ms, ss, _, _, _ = log_probability(family, lower, upper, span, normal)
-                total += count * (value if span > 0.0 else value + math.log(gap) - low)
-                # From derivatives in location and log scale to those in eta and the gap.
-                by_gap = mixed = twice = 0.0
-                if bounded:
-                    by_log, mixed = eta * m - s, ms + m - eta * mm
-                    twice = (ss - eta * (eta * mm - m + 2.0 * mixed) - by_log) / (gap * gap)
-                    by_gap, mixed = by_log / gap, mixed / gap
+                value, by_eta, by_gap, twice_eta, mixed, twice_gap = eta_terms(
+                    family, eta, gap, low, high, normal
+                )
+                total += count * value
                 for one in range(size):
-                    score = count * (by_gap * rise[one] - m * level[one])
-                    with_level = count * (mm * level[one] + mixed * rise[one])
-                    with_rise = count * (mixed * level[one] + twice * rise[one])
+                    score = count * (by_eta * level[one] + by_gap * rise[one])
+                    with_level = count * (twice_eta * level[one] + mixed * rise[one])
+                    with_rise = count * (mixed * level[one] + twice_gap * rise[one])
                     first[one] += score
                     for other in range(one + 1):
                         second[one, other] -= with_level * level[other] + with_rise * rise[other]

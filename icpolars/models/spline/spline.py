@@ -68,6 +68,7 @@ def spline(
     over: Columns | None = None,
     entry: Column | None = None,
     cluster: Columns | None = None,
+    weights: Column | None = None,
     confidence: Fraction = 0.95,
     **options: Unpack[IntervalOptions],
 ) -> SplineFit:
@@ -96,7 +97,7 @@ def spline(
         [('treatment[T.RadChem]', 0.902), ('gamma0', -6.711), ('gamma1', 1.799), ('gamma2', 0.058)]
     """
     data = prepare(
-        frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster, positive=True
+        frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster, weights=weights, positive=True
     )
     name, family, effect = _SCALES[scale]
     times, fewer = choose_knots(data, knots)

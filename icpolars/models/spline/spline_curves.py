@@ -15,6 +15,7 @@ from icpolars.models.aft.aft_curves import error_quantiles, log_times
 from icpolars.models.fitting.estimate import Estimates
 from icpolars.models.fitting.tables import with_nulls
 from icpolars.models.results.predict import Subjects
+from icpolars.models.results.readings import Reading
 from icpolars.models.spline.basis import Basis
 
 
@@ -88,6 +89,15 @@ class SplineCurves:
             "conf_low": np.exp(-self._cumulative(eta + margin)[0]) if confidence else survival,
             "conf_high": np.exp(-self._cumulative(eta - margin)[0]) if confidence else survival,
         }
+
+    @np.errstate(all="ignore")
+    def readings(self, subjects: Subjects, time: Floats, confidence: float) -> list[Reading]:
+        eta, gradient = self._eta(subjects, np.log(np.maximum(time, 0.0)))
+        hazard, rate = self._cumulative(eta)
+        return [Reading.of_hazard(hazard, gradient * (rate / hazard)[:, None], self.slots[subjects.stratum])]
+
+    def risk(self, subjects: Subjects) -> Floats:
+        return self.estimates.scores(subjects.x, subjects.stratum)[1]
 
     @np.errstate(all="ignore")
     def quantiles(self, subjects: Subjects, prob: Floats, confidence: float) -> dict[str, Floats]:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 from polars.io.plugins import register_io_source
@@ -18,11 +18,13 @@ from icpolars.core.invalid import in_parts
 from icpolars.core.progress import Progress, showing_progress
 from icpolars.doors.polars.batches import whole_studies
 
+_Result = TypeVar("_Result")
+
 
 def needed_names(declared: Declared[..., Any], schema: pl.Schema, arguments: Arguments) -> list[str]:
     """The columns that a call reads, in the frame's order. A misspelt one raises."""
     empty, names = schema.to_frame(), set[str]()
-    for argument, columns in _given_columns(declared, arguments).items():
+    for argument, columns in given_columns(declared, arguments).items():
         if declared.column_arguments[argument] is FORMULA and isinstance(arguments[argument], str):
             # Parsing would load formulaic. A column that the text does not hold is surely not needed.
             text = plain_name(arguments[argument])
@@ -65,7 +67,7 @@ def run_lazily(declared: Analysis[...], source: pl.LazyFrame, arguments: Argumen
     return register_io_source(produce, schema=schema, is_pure=True, explain_name=f"ic.{declared.name}")
 
 
-def _given_columns(declared: Declared[..., Any], arguments: Arguments) -> dict[str, list[str | pl.Expr]]:
+def given_columns(declared: Declared[..., Any], arguments: Arguments) -> dict[str, list[str | pl.Expr]]:
     return {
         argument: as_list(arguments[argument])
         for argument in declared.column_arguments
@@ -78,13 +80,13 @@ def _narrowed(declared: Declared[..., Any], source: pl.LazyFrame, arguments: Arg
     return source.select(pl.nth([*map(schema.names().index, needed_names(declared, schema, arguments))]))
 
 
-def _evaluated(
+def evaluated(
     declared: Declared[..., Any], source: pl.LazyFrame, arguments: Arguments
 ) -> tuple[pl.LazyFrame, Arguments]:
     """Move expressions into the query, since one such as `x > x.median()` must see the whole table."""
     empty, arguments = source.collect_schema().to_frame(), dict(arguments)
     added: dict[str, pl.Expr] = {}
-    for argument, columns in _given_columns(declared, arguments).items():
+    for argument, columns in given_columns(declared, arguments).items():
         if all(isinstance(column, str) for column in columns):
             continue
         plain: list[str | pl.Expr] = []
@@ -102,6 +104,12 @@ def _evaluated(
     return source.with_columns(**added), arguments
 
 
+def stored_keys(arguments: Arguments, shown: list[str]) -> list[str]:
+    """The columns that hold the `over` keys, for `evaluated` arguments. `shown` has their result names."""
+    pairs = zip(as_list(arguments["over"]), shown, strict=True)
+    return [name if isinstance(key, str) else key.meta.root_names()[0] for key, name in pairs]
+
+
 def _conjuncts(predicate: pl.Expr) -> list[pl.Expr]:
     operands = predicate.meta.pop()
     if len(operands) == 2 and any(predicate.meta.eq(a & b) for a, b in (operands, operands[::-1])):
@@ -113,13 +121,10 @@ def _by_study(
     declared: Analysis[...], source: pl.LazyFrame, arguments: Arguments, predicate: pl.Expr | None
 ) -> pl.DataFrame | None:
     """The computed table of the studies that may pass `predicate`, or None if there are none."""
-    source, arguments = _evaluated(declared, source, arguments)
+    source, arguments = evaluated(declared, source, arguments)
     empty, over = source.collect_schema().to_frame(), as_list(arguments["over"])
     shown = get_columns(empty, over=over).columns
-    stored = [
-        name if isinstance(key, str) else key.meta.root_names()[0]
-        for key, name in zip(over, shown, strict=True)
-    ]
+    stored = stored_keys(arguments, shown)
     parts = [] if predicate is None else _conjuncts(predicate)
     on_keys = [part for part in parts if set(part.meta.root_names()) <= set(shown)]
     if on_keys:
@@ -135,7 +140,8 @@ def _by_study(
     first, share = next(batches, (empty, 1.0))
     if share == 1.0:
         return None if on_keys and first.is_empty() else _whole(declared, first, arguments, bool(on_keys))
-    return _in_batches(declared, chain([(first, share)], batches), arguments, shown)
+    tables = in_batches(declared, chain([(first, share)], batches), arguments, declared.compute)
+    return in_key_order(tables, shown)
 
 
 def _whole(
@@ -148,13 +154,14 @@ def _whole(
         return declared.compute(frame, arguments)
 
 
-def _in_batches(
-    declared: Analysis[...],
+def in_batches(
+    declared: Declared[..., Any],
     batches: Iterator[tuple[pl.DataFrame, float]],
     arguments: Arguments,
-    keys: list[str],
-) -> pl.DataFrame:
-    tables, done = [], 0.0
+    compute: Callable[[pl.DataFrame, Arguments], _Result],
+) -> list[_Result]:
+    """The result of each batch that has a valid row, under one progress bar and one count of dropped rows."""
+    results, done = [], 0.0
     quiet = {**arguments, "progress": False} if "progress" in arguments else arguments
     with (
         showing_progress(arguments.get("progress")),
@@ -164,10 +171,14 @@ def _in_batches(
         for batch, share in batches:
             parts.keys = get_columns(batch, over=arguments["over"]).get_columns()
             with suppress(NoRowsError):
-                tables.append(declared.compute(batch, quiet))
+                results.append(compute(batch, quiet))
             progress.reach(done := done + share)
-    if not tables:
+    if not results:
         raise NoRowsError(f"`{declared.name}` has no valid row to analyse.")
+    return results
+
+
+def in_key_order(tables: list[pl.DataFrame], keys: list[str]) -> pl.DataFrame:
     table = pl.concat(tables, how="diagonal")
     return table.sort(
         [pl.nth(table.columns.index(key)) for key in keys], nulls_last=True, maintain_order=True

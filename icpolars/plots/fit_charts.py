@@ -13,6 +13,8 @@ from icpolars.core.arguments import Columns, check_argument
 from icpolars.core.errors import InputError, counted
 from icpolars.models.results.chart_curves import checked_curves, predicted_curves
 from icpolars.models.results.fit import Fit, as_frame
+from icpolars.models.results.pool import Method, Test
+from icpolars.plots.pooled import pooled_forest
 from icpolars.plots.style import (
     GREY,
     LABEL_WIDTH,
@@ -94,6 +96,28 @@ class FitPlots:
         if missing := own.height - drawn.height:
             subtitle += f"; {counted(missing, 'term')} with no estimate"
         return finish(layers, table, layout, heading, subtitle, height=_ROW_HEIGHT * (len(layout.curves) + 1))
+
+    def pool(
+        self,
+        term: str | None = None,
+        *,
+        method: Method = "reml",
+        test: Test = "auto",
+        title: str | None = None,
+    ) -> Chart:
+        """A forest plot of one term: each study's ratio, and beneath them the one that `fit.pool` gives.
+
+        A square's area is its study's weight. More than 60 studies are drawn in the order of their ratios.
+
+        Args:
+            term: A term of `coefficients`. By default the formula's first.
+            method: As in `fit.pool`, like `test`.
+            title: The chart's title, by default the term.
+
+        Example:
+            >>> chart = ic.simulate(100, studies=5).ic.cox("arm", over="study").plot.pool()
+        """
+        return pooled_forest(self._fit, term, method, test, title)
 
     def survival(
         self,

@@ -29,13 +29,20 @@ def aft_chunks(
     scores: Floats2D,
     x: Floats2D,
     weight: Floats,
-    log_left: Floats,
-    log_right: Floats,
-    log_ratio: Floats,
-    log_entry: Floats,
+    left: Floats,
+    right: Floats,
+    length: Floats,
+    entry: Floats,
+    horizon: Floats,
+    window: Floats,
+    logged: bool,
     family: int,
 ) -> None:
-    """Sum over each chunk of rows. Its `theta` is beta, then the intercept, log scale and shape."""
+    """Sum over each chunk of rows. Its `theta` is beta, then the intercept, log scale and shape.
+
+    The times are logarithms if `logged`. `length` is from `left` to `right`, and `window` from `entry` to
+    `horizon`. Without truncation those last three are empty.
+    """
     width = x.shape[1]
     at_scale, at_shape = width + 1, width + 2
     for chunk in range(start, stop):
@@ -48,17 +55,17 @@ def aft_chunks(
             location = own[width]
             for column in range(width):
                 location += own[column] * x[row, column]
-            for part in range(2 if len(log_entry) else 1):
+            for part in range(2 if len(entry) else 1):
                 if part:
-                    count, low, high, gap = -weight[row], log_entry[row], math.inf, math.inf
+                    count, low, high, gap = -weight[row], entry[row], horizon[row], window[row]
                 else:
-                    count, low, high, gap = weight[row], log_left[row], log_right[row], log_ratio[row]
+                    count, low, high, gap = weight[row], left[row], right[row], length[row]
                 if low == -math.inf and high == math.inf:
                     continue
                 value, m, s, q, mm, ms, ss, mq, sq, qq = log_probability(
                     family, (low - location) * inverse, (high - location) * inverse, gap * inverse, shape
                 )
-                total += count * (value if gap > 0.0 else value - own[at_scale] - low)
+                total += count * (value if gap > 0.0 else value - own[at_scale] - (low if logged else 0.0))
                 unit = count * inverse
                 m, mm, ms, mq = unit * m, unit * inverse * mm, unit * ms, unit * mq
                 for one in range(width + 1):

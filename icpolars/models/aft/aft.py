@@ -14,12 +14,13 @@ from icpolars.core.notes import notes_where
 from icpolars.kernels.models.aft import aft_chunks
 from icpolars.kernels.models.errors import EXTREME, GAMMA, LOGISTIC, NORMAL
 from icpolars.kernels.types import Floats, Longs
-from icpolars.models.aft.aft_curves import AftCurves, log_times
+from icpolars.models.aft.aft_curves import AftCurves, Times
 from icpolars.models.design.model_data import ModelData, prepare
 from icpolars.models.fitting.estimate import Estimates, Problem, estimate
 from icpolars.models.fitting.likelihood import Chunked, check_size
 from icpolars.models.fitting.standardise import standardise
 from icpolars.models.fitting.tables import (
+    DIFFERENCE,
     FIT_TABLES,
     coefficient_table,
     covariance_table,
@@ -29,7 +30,7 @@ from icpolars.models.fitting.tables import (
 from icpolars.models.fitting.term_tests import departures
 from icpolars.models.results.fit import Fit
 
-Distribution = Literal["weibull", "exponential", "lognormal", "loglogistic", "gengamma"]
+Distribution = Literal["weibull", "exponential", "lognormal", "loglogistic", "gengamma", "normal", "logistic"]
 
 # For each: its name in a report, its error, the ratio that -beta / scale gives, and those it is nested in.
 DISTRIBUTIONS: dict[str, tuple[str, int, str | None, tuple[str, ...]]] = {
@@ -38,7 +39,10 @@ DISTRIBUTIONS: dict[str, tuple[str, int, str | None, tuple[str, ...]]] = {
     "lognormal": ("Log-normal", NORMAL, None, ("gengamma",)),
     "loglogistic": ("Log-logistic", LOGISTIC, "odds ratio", ()),
     "gengamma": ("Generalised gamma", GAMMA, None, ()),
+    "normal": ("Normal", NORMAL, None, ()),
+    "logistic": ("Logistic", LOGISTIC, "odds ratio", ()),
 }
+_OF_TIME_ITSELF = ("normal", "logistic")
 _BASELINE = {"stratum": pl.String, **dict.fromkeys(("location", "scale", "shape"), pl.Float64)}
 _VAGUE_SCALE = 0.2  # A standard error of a log scale: what about 15 exact times give.
 _VAGUE_SCALES = (
@@ -56,6 +60,7 @@ def aft(
     strata: Columns | None = None,
     over: Columns | None = None,
     entry: Column | None = None,
+    horizon: Column | None = None,
     cluster: Columns | None = None,
     weights: Column | None = None,
     confidence: Fraction = 0.95,
@@ -69,7 +74,9 @@ def aft(
     Args:
         formula: A right-hand side such as `"arm * age"`, or a list of columns.
         dist: `"weibull"`, `"exponential"`, `"lognormal"`, `"loglogistic"`, or `"gengamma"`, Prentice's
-            generalised gamma, whose `shape` is 1 for the Weibull and 0 for the log-normal.
+            generalised gamma, whose `shape` is 1 for the Weibull and 0 for the log-normal. With
+            `"normal"` or `"logistic"` the model is of T itself, which may be negative, and a coefficient is a
+            difference in its mean. A `left` of 0 is then a bound like any other: use null for none.
         strata: Blocks with a scale of their own. To give them an intercept too, put them in the formula.
         cluster: Columns that mark dependent rows, for robust standard errors.
 
@@ -82,6 +89,7 @@ def aft(
         >>> fit.coefficients.select("term", pl.col("estimate").round(3)).rows()
         [('Intercept', 3.899), ('treatment[T.RadChem]', -0.568), ('log_scale', -0.479)]
     """
+    logged = dist not in _OF_TIME_ITSELF
     data = prepare(
         frame,
         formula,
@@ -91,7 +99,8 @@ def aft(
         entry=entry,
         cluster=cluster,
         weights=weights,
-        positive=True,
+        horizon=horizon,
+        positive=logged,
     )
     if dist == "exponential" and data.strata_columns is not None:
         raise InputError(
@@ -101,6 +110,8 @@ def aft(
     problem, slots = aft_problem(data, dist)
     estimates = estimate(problem)
     tables, values = aft_tables(estimates, slots, other_effect, confidence)
+    if not logged:
+        tables["ratios"] = tables["ratios"].filter(pl.col("effect") != "time ratio")
     own = values[data.study_of_stratum[:, None], slots[:, data.design.width :]]
     scale = np.where(estimates.solved[data.study_of_stratum], 1.0, np.nan)
     scale = scale if dist == "exponential" else np.exp(own[:, 1])
@@ -110,10 +121,10 @@ def aft(
     return Fit(
         data,
         tables,
-        title=f"{name} accelerated failure time model",
-        effect="time ratio",
+        title=f"{name} accelerated failure time model" if logged else f"Linear model with {dist} errors",
+        effect="time ratio" if logged else DIFFERENCE,
         confidence=confidence,
-        predictor=AftCurves(estimates, slots, family),
+        predictor=AftCurves(estimates, slots, family, logged),
         tests=(problem.standard.kept, departures(estimates)),
         family=(dist, *nested_in),
         remarks=("A positive coefficient means later events.",),
@@ -129,11 +140,14 @@ def aft_problem(data: ModelData, dist: str) -> tuple[Problem, Longs]:
     slots = np.tile(np.append(np.arange(width + 1), [0, width + 1]), (len(study), 1))
     slots[:, width + 1] = at_scale
 
-    standard, times = standardise(data, within_strata=False), log_times(data.intervals)
+    standard, times = (
+        standardise(data, within_strata=False),
+        Times.of(data.intervals, dist not in _OF_TIME_ITSELF),
+    )
     start = np.zeros((len(data.studies), size))
     free, unit = np.zeros(start.shape, np.bool_), np.ones(start.shape)
     free[:, :width], free[:, width] = standard.kept, True
-    start[:, width], spread = _starting_values(data, times[0], times[1], dist == "exponential")
+    start[:, width], spread = _starting_values(data, times.left, times.right, dist == "exponential")
     unit[:, : width + 1] = spread[:, None]
     scales = data.strata.keys.select(
         "study", slot=at_scale, term=pl.format("log_scale[{}]", "stratum").fill_null("log_scale")
@@ -145,7 +159,9 @@ def aft_problem(data: ModelData, dist: str) -> tuple[Problem, Longs]:
     if dist == "gengamma":
         free[:, width + 1], start[:, width + 1] = True, 0.5
         vital.append(_in_every_study(data, width + 1, "shape"))
-    notes = data.notes.fill_null(data.unbounded_from(0.0))
+    if data.intervals.horizon is not None:  # The likelihood can rise for ever as the events move beyond it.
+        vital.append(_in_every_study(data, width, "Intercept"))
+    notes = data.notes.fill_null(data.unbounded_from(0.0 if times.logged else -np.inf))
     arguments = standard.z, data.weight, *times, DISTRIBUTIONS[dist][1]
     likelihood = Chunked(data, slots, aft_chunks, arguments)
     log_scales = free & (np.arange(size) >= width + 2)
@@ -188,7 +204,7 @@ def _vague_scales(estimates: Estimates, slots: Longs) -> pl.Series:
 
 
 def _starting_values(data: ModelData, low: Floats, high: Floats, unit_scale: bool) -> tuple[Floats, Floats]:
-    """The mean and spread of a log time from each interval, moved so that no row starts far out."""
+    """The mean and spread of a time from each interval, moved so that no row starts far out."""
     guess = np.where(high < np.inf, high, low)
     seen = guess > -np.inf
     guess[~seen] = 0.0
@@ -210,7 +226,10 @@ def _in_every_study(data: ModelData, slot: int, term: str) -> pl.DataFrame:
 
 def _terms(data: ModelData, vital: pl.DataFrame) -> pl.DataFrame:
     intercepts = _in_every_study(data, data.design.width, "Intercept")
-    terms = pl.concat([intercepts, data.design.terms.drop("label"), vital]).sort("study", maintain_order=True)
+    others = vital.filter(pl.col("slot") != data.design.width)
+    terms = pl.concat([intercepts, data.design.terms.drop("label"), others]).sort(
+        "study", maintain_order=True
+    )
     for name in terms.filter(terms["study", "term"].is_duplicated())["term"].head(1):
         raise InputError(f"`aft` has a term {name!r} of its own. Rename your column of that name.")
     return terms

@@ -20,6 +20,7 @@ from icpolars.models.bayes.study import spell_times
 from icpolars.models.design.model_data import ModelData
 from icpolars.models.fitting.tables import with_nulls
 from icpolars.models.results.predict import Subjects
+from icpolars.models.results.readings import Reading
 
 _CELLS_AT_ONCE = 1_000_000
 _MOST_CELLS = 4_000_000_000
@@ -120,6 +121,36 @@ class PosteriorCurves:
             limits = np.quantile(draws, tails(confidence), axis=1)
             answers[:, rows] = draws.mean(axis=1), draws.std(axis=1, ddof=1), *limits
         return dict(zip(("survival", "std_error", "conf_low", "conf_high"), answers[:, place], strict=True))
+
+    @np.errstate(all="ignore")
+    def _draws(self, subjects: Subjects, time: Floats) -> Floats:
+        draws = np.empty((len(time), np.prod(next(iter(self.posteriors.values())).working.shape[:2])))
+        for rows, batch in self._batches(subjects):
+            draws[rows] = np.exp(-batch.cumulative_hazard(time[rows]))
+        return draws
+
+    def readings(self, subjects: Subjects, time: Floats, confidence: float) -> list[Reading]:
+        low = high = draws = self._draws(subjects, time)
+        if not self.open_start:
+            return [Reading(draws.mean(axis=1), draws, None)]
+        start, seen = self._unseen[:, subjects.stratum]
+        if (early := (time > start) & (time < seen) & (seen < np.inf)).any():
+            low, high = draws.copy(), draws.copy()
+            low[early], high[early] = self._draws(subjects.take(early), seen[early]), 1.0
+        return [
+            Reading(draws.mean(axis=1), draws, None),
+            Reading(low.mean(axis=1), low, None, side=-1),
+            Reading(high.mean(axis=1), high, None, side=1),
+        ]
+
+    def risk(self, subjects: Subjects) -> Floats:
+        """At the posterior mean. Equal subjects are asked once, so that no rounding can part them."""
+        questions = np.column_stack([subjects.stratum, subjects.x])
+        _, distinct, place = np.unique(questions, axis=0, return_index=True, return_inverse=True)
+        risk = np.empty(len(distinct))
+        for rows, batch in self._batches(subjects.take(distinct), at_mean=True):
+            risk[rows] = batch.log_risk[:, 0]
+        return risk[place]
 
     @np.errstate(all="ignore")
     def quantiles(self, subjects: Subjects, prob: Floats, confidence: float) -> dict[str, Floats]:

@@ -6,8 +6,9 @@ Tsiatis's (1981), or with clusters the sum of the squares of their influences on
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -20,6 +21,7 @@ from icpolars.models.cox.partial_likelihood import PartialLikelihood
 from icpolars.models.fitting.estimate import Estimates
 from icpolars.models.fitting.newton import invert
 from icpolars.models.results.predict import Subjects, survival_limits
+from icpolars.models.results.readings import Reading
 
 _MOST_CELLS = 2_000_000  # Of subjects times event times times terms, searched at once for quantiles.
 
@@ -161,6 +163,8 @@ class PartialCurves:
                 later = _running(self._weighted_risk[order, None], group)[:, 0]
                 place = _count_up_to(-ends[order], group, -time, stratum)
                 total += sign * np.where(place > data.stratum_offsets[stratum], later[place - 1], 0.0)
+        if data.sampling is not None:  # Unequal weights make the subjects count for fewer (Kish).
+            total *= (data.subjects / data.total(data.sampling))[data.study_of_stratum[stratum]]
         return ((1 - confidence) / 2) ** (np.exp(score) / np.maximum(total, 0.0))
 
     @np.errstate(all="ignore")
@@ -181,6 +185,51 @@ class PartialCurves:
             )
         answers["conf_low"][time - margin > self._followed_until[stratum]] = 0.0
         return answers
+
+    @np.errstate(all="ignore")
+    def readings(self, subjects: Subjects, time: Floats, confidence: float) -> list[Reading]:
+        """The estimate, the baseline at each limit, and between them the curve where subjects differ most."""
+        stratum, steps, rounding = subjects.stratum, self._steps, ROUNDING * np.abs(time)
+        z, score = self.estimates.scores(subjects.x, stratum)
+        passed = _count_up_to(self._time[steps], self._stratum[steps], time + rounding, stratum)
+        begun = passed > self._step_offsets[stratum]
+        point = steps[passed[begun] - 1]
+        hazard, error, gradient = np.zeros(len(time)), np.zeros(len(time)), z.copy()
+        hazard[begun], (slopes, variance) = self._totals[point, HAZARD], self._given_coefficients(point)
+        gradient[begun] += slopes / hazard[begun, None]
+        error[begun] = np.sqrt(variance) / hazard[begun]
+        margin, slots = (
+            self.estimates.critical(confidence, stratum) * error,
+            np.broadcast_to(np.arange(z.shape[1]), z.shape),
+        )
+        most, early = hazard * np.exp(margin), ~begun & (time > self._clock_starts[stratum])
+        if early.any():
+            most[early] = -np.log(self._unscathed(time[early], stratum[early], 0.0 * time[early], confidence))
+        most[time - rounding > self._followed_until[stratum]] = np.inf
+
+        def reading(baseline: Floats, reach: Floats, side: Literal[-1, 0, 1] = 0) -> Reading:
+            own = baseline * np.exp(score)
+            moved = np.where(own < np.inf, reach * own * np.exp(-own), 0.0)
+            return replace(Reading.of_hazard(own, gradient, slots), margin=moved, side=side)
+
+        steepest = np.where((hazard < 1) & (most == np.inf), 1.0, hazard)
+        limits = reading(most, margin, -1), reading(hazard * np.exp(-margin), margin, 1)
+        return [reading(hazard, margin), *limits, reading(steepest, 0.0 * margin)]
+
+    def _given_coefficients(self, point: Longs) -> tuple[Floats, Floats]:
+        """The cumulative hazard's slopes on the coefficients after each point, and the variance left."""
+        slopes = -self._totals[point, SLOPES:]
+        if self.likelihood.data.cluster is None:
+            return slopes, self._totals[point, VARIANCE]
+        sums, study = self._cluster_sums[point], self.likelihood.data.study_of_stratum[self._stratum[point]]
+        precision = np.linalg.pinv(np.nan_to_num(self.estimates.covariance), hermitian=True)
+        more = np.zeros(slopes.shape)
+        for slot in range(slopes.shape[1]):
+            more[:, slot] = (precision[study, slot] * sums[:, 1:]).sum(axis=1)
+        return slopes + more, np.maximum(sums[:, 0] - (more * sums[:, 1:]).sum(axis=1), 0.0)
+
+    def risk(self, subjects: Subjects) -> Floats:
+        return self.estimates.scores(subjects.x, subjects.stratum)[1]
 
     @cached_property
     def _clock_starts(self) -> Floats:

@@ -18,6 +18,7 @@ from icpolars.models.cox.baseline_limits import BaselineLimit, nudged, search_wi
 from icpolars.models.cox.profile import Profile
 from icpolars.models.fitting.estimate import Estimates
 from icpolars.models.results.predict import Subjects
+from icpolars.models.results.readings import Reading
 
 _DEPENDENT = 1e-10  # An eigenvalue of the scores' products below this share of the largest is rounding.
 _LEAST_EFFECT = 1e-6  # The search needs a deviance above 0.
@@ -98,7 +99,13 @@ class ProfileCurves:
         return drift + _times(self.estimates.maximum.information, study, on_scores), left
 
     def _error_parts(self, point: Longs, stratum: Ints, z: Floats) -> tuple[Floats, Floats]:
-        """The parts of a link's standard error after a point: from the coefficients, and from the baseline.
+        """The parts of a link's standard error after a point: the coefficients', and the baseline's."""
+        gradient, from_baseline = self._slopes(point, stratum, z)
+        slots = np.broadcast_to(np.arange(z.shape[1]), gradient.shape)
+        return self.estimates.standard_error(gradient, slots, stratum), from_baseline
+
+    def _slopes(self, point: Longs, stratum: Ints, z: Floats) -> tuple[Floats, Floats]:
+        """A link's gradient in the coefficients, and its standard error given them.
 
         Where the link is infinite, they are those of the nearest finite jump.
         """
@@ -109,8 +116,7 @@ class ProfileCurves:
         gradient, from_baseline = z.copy(), np.zeros(len(z))
         gradient[known] += slopes[place] / pace[:, None]
         from_baseline[known] = np.sqrt(variance)[place] / pace
-        slots = np.broadcast_to(np.arange(z.shape[1]), gradient.shape)
-        return self.estimates.standard_error(gradient, slots, stratum), from_baseline
+        return gradient, from_baseline
 
     def _nearest_jump(self, point: Longs, stratum: Ints) -> tuple[Longs, Bools]:
         """The last finite jump up to each point, or else its stratum's first; and whether there is one."""
@@ -150,38 +156,84 @@ class ProfileCurves:
     ) -> Floats:
         """A limit of the link, less the subject's score. `point` is the last that counts in each `step`.
 
-        With exact times the link is near normal. Otherwise the baseline's limit inverts the likelihood
-        ratio, and the coefficients' margin joins it as it would join a normal one of the same slope.
+        The coefficients' margin joins the baseline's limit as it would join a normal one of the same slope.
         """
-        sign, critical = 1 if upper else -1, self.estimates.critical(confidence, stratum)
-        from_beta, from_baseline = self._error_parts(point, stratum, z)
-        link = self._link_after(point, stratum)
-        limit = link + sign * critical * np.hypot(from_beta, from_baseline)
-        asked = np.flatnonzero((self._interval_censored[stratum] | np.isinf(link)) & (confidence > 0))
+        critical, (from_beta, error) = (
+            self.estimates.critical(confidence, stratum),
+            self._error_parts(point, stratum, z),
+        )
+        limit, margin = self._baseline_limit(upper, step, point, stratum, error, critical)
+        return limit + (1 if upper else -1) * (np.hypot(margin, critical * from_beta) - margin)
+
+    def _baseline_limit(
+        self, upper: bool, step: Longs, point: Longs, stratum: Ints, error: Floats, critical: Floats
+    ) -> tuple[Floats, Floats]:
+        """A limit of the baseline's link given the coefficients, and the margin of a normal one like it.
+
+        With exact times the link is near normal. Otherwise the limit inverts the likelihood ratio.
+        """
+        link, margins = self._link_after(point, stratum), critical * error
+        limit = link + (1 if upper else -1) * margins
+        asked = np.flatnonzero((self._interval_censored[stratum] | np.isinf(link)) & (critical > ROUNDING))
         _, first, place = np.unique(step[asked] + point[asked], return_index=True, return_inverse=True)
         one = asked[first]
         effect = self._design_effect(point[one], stratum[one])
         hazard, margin = self._limits[upper].find(step[one], point[one], critical[one] ** 2, effect)
-        margin = np.nan_to_num(margin / self._pace(hazard))[place]
-        further = np.hypot(margin, (critical * from_beta)[asked]) - margin
-        limit[asked] = self._link(hazard)[place] + sign * further
-        return limit
+        limit[asked], margins[asked] = (
+            self._link(hazard)[place],
+            np.nan_to_num(margin / self._pace(hazard))[place],
+        )
+        return limit, margins
+
+    def _points_at(self, stratum: Ints, time: Floats) -> dict[bool, tuple[Longs, Longs]]:
+        """For the upper limit of the link and for the lower: the step, and the last point that counts."""
+        steps = {upper: limit.step_at(stratum, time) for upper, limit in self._limits.items()}
+        passed = self._limits[False].point_at(steps[False])
+        begun = np.maximum(self._limits[True].point_at(steps[True]), passed)
+        return {True: (steps[True], begun), False: (steps[False], passed)}
+
+    @np.errstate(all="ignore")
+    def readings(self, subjects: Subjects, time: Floats, confidence: float) -> list[Reading]:
+        """The estimate, the baseline at each limit, and between them the curve where subjects differ most."""
+        z, score = self._scores(subjects)
+        questions, place = np.unique(subjects.stratum + 1j * time, return_inverse=True)
+        stratum, slots = questions.real.astype(np.int32), np.broadcast_to(np.arange(z.shape[1]), z.shape)
+        points, critical = (
+            self._points_at(stratum, questions.imag),
+            self.estimates.critical(confidence, stratum),
+        )
+
+        def reading(link: Floats, margin: Floats, drift: Floats, side: Literal[-1, 0, 1] = 0) -> Reading:
+            hazard = self._hazard(link[place] + score)
+            survival = np.exp(-hazard)
+            steep = np.where(hazard < np.inf, survival * self._pace(hazard), 0.0)
+            return Reading(survival, -steep[:, None] * (z + drift[place]), slots, steep * margin[place], side)
+
+        bounds, sides = [], []
+        for upper, (step, point) in points.items():
+            drift, error = self._slopes(point, stratum, np.zeros((len(stratum), z.shape[1])))
+            limit, margin = self._baseline_limit(upper, step, point, stratum, error, critical)
+            bounds.append(limit)
+            sides.append(reading(limit, margin, drift, -1 if upper else 1))
+        link = self._link_after(points[False][1], stratum)
+        steepest = np.where((bounds[1] < 0) & (bounds[0] > 0), 0.0, link)
+        return [reading(link, critical * error, drift), *sides, reading(steepest, 0.0 * error, drift)]
+
+    def risk(self, subjects: Subjects) -> Floats:
+        return self.estimates.scores(subjects.x, subjects.stratum)[1]
 
     @np.errstate(all="ignore")
     def survival(self, subjects: Subjects, time: Floats, confidence: float) -> dict[str, Floats]:
         """Mass counts from its interval's right end, but for the lower limit from its left end."""
         stratum, (z, score) = subjects.stratum, self._scores(subjects)
-        steps = {upper: limit.step_at(stratum, time) for upper, limit in self._limits.items()}
-        passed = self._limits[False].point_at(steps[False])
-        begun = np.maximum(self._limits[True].point_at(steps[True]), passed)
+        points = self._points_at(stratum, time)
+        passed = points[False][1]
         link = self._link_after(passed, stratum)
         hazard = self._hazard(link + score)
         survival, error = np.exp(-hazard), np.hypot(*self._error_parts(passed, stratum, z))
         low, high = (
-            np.exp(
-                -self._hazard(self._link_limit(upper, steps[upper], point, stratum, z, confidence) + score)
-            )
-            for upper, point in ((True, begun), (False, passed))
+            np.exp(-self._hazard(self._link_limit(upper, *where, stratum, z, confidence) + score))
+            for upper, where in points.items()
         )
         steepness = survival * (1 - survival if self.odds else hazard)
         std_error = np.where(np.isfinite(link), steepness * error, 0.0 * error)

@@ -186,7 +186,7 @@ class ModelData:
 
 def prepare(
     frame: pl.DataFrame,
-    formula: Formula,
+    formula: Formula | Covariates,
     options: IntervalOptions,
     *,
     over: Columns | None,
@@ -200,7 +200,7 @@ def prepare(
 ) -> ModelData:
     """Check a model's rows and code its covariates. The last two arguments are `check_intervals`'s."""
     invalid = invalid or InvalidRows()
-    covariates = Covariates.of(frame, formula)
+    covariates = formula if isinstance(formula, Covariates) else Covariates.of(frame, formula)
     variables = covariates.read(frame)
     keys = get_columns(frame, over=over)
     blocks, clusters = get_columns(frame, strata=strata), get_columns(frame, cluster=cluster)

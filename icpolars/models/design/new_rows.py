@@ -19,11 +19,29 @@ def read_new_rows(data: ModelData, new: pl.DataFrame) -> tuple[pl.DataFrame, pl.
     covariates = data.design.covariates
     if not new.width and (covariates.columns or data.strata_columns is not None):
         raise InputError("`predict` needs `new`, with the covariates and strata of the subjects.")
-    refuse_dependent_terms(data)
     _refuse_computed_keys(data, new)
+    return read_terms(data, new)
+
+
+def read_terms(data: ModelData, new: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The same, for rows whose studies are known."""
+    refuse_dependent_terms(data)
+    covariates = data.design.covariates
     columns = {name: _carry(each, data.frame, new, "formula")[0] for name, each in covariates.columns.items()}
     strata = [one for each in as_list(data.strata_columns) for one in _carry(each, data.frame, new, "strata")]
     return replace(covariates, columns=columns).read(new), get_columns(new, strata=strata)
+
+
+def inputs_of(data: ModelData) -> list[str]:
+    """The columns of the fitted frame that the formula and the strata read."""
+    names = []
+    for column in (*data.design.covariates.columns.values(), *as_list(data.strata_columns)):
+        names += (
+            [find_name(column, data.frame.columns, "formula")]
+            if isinstance(column, str)
+            else _inputs(column, data.frame)
+        )
+    return list(dict.fromkeys(names))
 
 
 def refuse_dependent_terms(data: ModelData) -> None:
@@ -62,7 +80,9 @@ def _carry(column: Column, fitted: pl.DataFrame, new: pl.DataFrame, argument: st
     if not (one_each and meta.is_row_separable(schema=schema)):
         raise _refusal(term)
     names = _inputs(column, fitted)
-    inputs = pl.DataFrame({name: _like(new[_name_in(new, name, argument)], schema[name]) for name in names})
+    inputs = pl.DataFrame(
+        {name: as_fitted(new[_name_in(new, name, argument)], schema[name]) for name in names}
+    )
     if _inputs(column, inputs) != names:
         raise InputError(
             f"The term {term!r} would pick other columns from `new`. Name its columns in the fit."
@@ -85,7 +105,7 @@ def _inputs(expression: pl.Expr, frame: pl.DataFrame) -> list[str]:
     return [name for name in frame.columns if name in named or f'col("{name}")' in plan]
 
 
-def _like(column: pl.Series, dtype: pl.DataType) -> pl.Series:
+def as_fitted(column: pl.Series, dtype: pl.DataType, where: str = "In `new`") -> pl.Series:
     """A new column on the terms of the fitted one: an Enum's order, a date's unit, an integer's range."""
     plain = unnamed(column)
     if column.dtype.is_numeric() and dtype.is_numeric():
@@ -95,6 +115,6 @@ def _like(column: pl.Series, dtype: pl.DataType) -> pl.Series:
         intact = plain.is_null()
     for row in intact.not_().arg_true().head(1):
         raise InputError(
-            f"In `new`, row {row}: {column.name!r} was {dtype} in the fit, which {show(column[row])} is not."
+            f"{where}, row {row}: {column.name!r} was {dtype} in the fit, which {show(column[row])} is not."
         )
     return cast

@@ -14,6 +14,7 @@ from icpolars.models.fitting.estimate import Estimates
 from icpolars.models.fitting.tables import with_nulls
 from icpolars.models.piecewise.piecewise_curves import PiecewiseCurves
 from icpolars.models.results.predict import Subjects
+from icpolars.models.results.readings import Reading
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,10 @@ class DurationCurves(PiecewiseCurves):
         seen = ~beyond(time, self.longest[subjects.study])
         found = super().survival(subjects, time, confidence)
         return {name: np.where(seen, values, np.nan) for name, values in found.items()}
+
+    def readings(self, subjects: Subjects, time: Floats, confidence: float) -> list[Reading]:
+        seen = ~beyond(time, self.longest[subjects.study])
+        return [reading.only(seen) for reading in super().readings(subjects, time, confidence)]
 
     def quantiles(self, subjects: Subjects, prob: Floats, confidence: float) -> dict[str, Floats]:
         longest, found = self.longest[subjects.study], super().quantiles(subjects, prob, confidence)

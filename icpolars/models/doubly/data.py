@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -121,7 +121,8 @@ def prepare_doubly(
             name: pl.lit(pl.Series(name, values[chosen])) for name, values in given.items()
         }
         plain = cast(IntervalOptions, {**SHARED_DEFAULTS, **own, "on_invalid": options["on_invalid"]})
-        return prepare(frame[chosen], formula, plain, over=[pl.lit(key[chosen]) for key in keys])
+        data = prepare(frame[chosen], formula, plain, over=[pl.lit(key[chosen]) for key in keys])
+        return replace(data, call={})  # These are no columns by which to read other rows.
 
     everyone, starts, start_source = np.flatnonzero(weight), None, np.empty(0, np.int64)
     if start_formula is not None:

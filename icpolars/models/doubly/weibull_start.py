@@ -13,7 +13,7 @@ from icpolars.core.notes import notes_where
 from icpolars.kernels.models.aft import aft_chunks
 from icpolars.kernels.models.errors import EXTREME
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
-from icpolars.models.aft.aft_curves import log_times
+from icpolars.models.aft.aft_curves import Times
 from icpolars.models.doubly.data import DoublyData
 from icpolars.models.fitting.estimate import Estimates
 from icpolars.models.fitting.likelihood import Chunked, Likelihood, check_size
@@ -79,7 +79,7 @@ class WeibullStart:
         needed = wanted & doubly.notes.is_null().to_numpy() & (data.total(left < right) > 0)
         used, unseen = needed & (data.total(left > 0) > 0), needed & (data.total(left > 0) == 0)
         # A start at the origin itself says nothing of the others.
-        times = log_times(replace(data.intervals, left=left, right=np.where(right > 0, right, np.inf)))
+        times = Times.of(replace(data.intervals, left=left, right=np.where(right > 0, right, np.inf)))
         arguments = x, data.weight, *times, EXTREME
         likelihood = Chunked(data, np.tile(np.arange(size), (count, 1)), aft_chunks, arguments)
 

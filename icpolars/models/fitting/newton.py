@@ -45,6 +45,13 @@ class Maximum:
     reached: Bools
     flat: Bools
 
+    def replaced(self, other: Maximum, studies: Bools) -> Maximum:
+        """With another climb's end in some studies."""
+        parts = {name: part.copy() for name, part in vars(self).items()}
+        for name, part in parts.items():
+            part[studies] = getattr(other, name)[studies]
+        return Maximum(**parts)
+
 
 def _spectra(information: Floats, free: Bools, unit: Floats) -> Iterator[tuple[Any, ...]]:
     """For the studies with each number of free parameters: their places, eigenvalues, floor and vectors."""

@@ -46,6 +46,7 @@ FIT_TABLES: dict[str, Schema] = {
     "ratios": RATIOS,
     "covariance": COVARIANCE,
 }
+DIFFERENCE = "difference"  # The effect of a model whose coefficients are no logarithms of ratios.
 _MOST_TERMS_NAMED = 8
 
 

@@ -13,6 +13,7 @@ from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.models.fitting.estimate import Estimates
 from icpolars.models.fitting.tables import with_nulls
 from icpolars.models.results.predict import Subjects, survival_limits
+from icpolars.models.results.readings import Reading
 
 _VANISHED = 10.0  # A log rate that is flat and has fallen this far from the crude rate is on its way to -inf.
 
@@ -80,23 +81,44 @@ class PiecewiseCurves:
         low, high = np.maximum(begin[:, None], edges[:, :-1]), np.minimum(end[:, None], edges[:, 1:])
         return np.where(beyond(high, low) & (rates != 0), (high - low) * rates, 0.0)
 
-    def _log_hazard(self, subjects: Subjects, time: Floats) -> tuple[Floats, Floats]:
-        """The cumulative hazard, and the standard error of its logarithm."""
+    def _slopes(self, subjects: Subjects, time: Floats) -> tuple[Floats, Floats]:
+        """The cumulative hazard, and the gradient of its logarithm."""
         z, rates = self._rates(subjects)
         shares = self._shares(subjects, rates, np.zeros(len(time)), time)
         hazard = shares.sum(axis=1)
-        gradient, slots = np.column_stack([z, shares / hazard[:, None]]), self.slots[subjects.stratum]
-        return hazard, self.estimates.standard_error(gradient, slots, subjects.stratum)
+        return hazard, np.column_stack([z, shares / hazard[:, None]])
+
+    def _error(self, subjects: Subjects, gradient: Floats) -> Floats:
+        return self.estimates.standard_error(gradient, self.slots[subjects.stratum], subjects.stratum)
+
+    def _log_hazard(self, subjects: Subjects, time: Floats) -> tuple[Floats, Floats]:
+        """The cumulative hazard, and the standard error of its logarithm."""
+        hazard, gradient = self._slopes(subjects, time)
+        return hazard, self._error(subjects, gradient)
+
+    def _as_a_power(self, subjects: Subjects, time: Floats) -> tuple[Floats, Floats]:
+        """As `_slopes`, were the cumulative hazard a power of time between the breaks."""
+        breaks = self._breaks_around(subjects, time)
+        share = np.log(time / breaks[0]) / np.log(breaks[1] / breaks[0])
+        levels, gradient = self._between(subjects, breaks, share)
+        hazard = np.exp(levels[0] + share * (levels[1] - levels[0]))
+        return np.where(np.isfinite(gradient).all(axis=1), hazard, np.nan), gradient
+
+    @np.errstate(all="ignore")
+    def readings(self, subjects: Subjects, time: Floats, confidence: float) -> list[Reading]:
+        curves = (self._slopes, self._as_a_power) if self.approximate else (self._slopes,)
+        return [Reading.of_hazard(*curve(subjects, time), self.slots[subjects.stratum]) for curve in curves]
+
+    def risk(self, subjects: Subjects) -> Floats:
+        return self.estimates.scores(subjects.x, subjects.stratum)[1]
 
     @np.errstate(all="ignore")
     def survival(self, subjects: Subjects, time: Floats, confidence: float) -> dict[str, Floats]:
         critical = self.estimates.critical(confidence, subjects.stratum)
         found = survival_limits(*self._log_hazard(subjects, time), confidence, critical)
         if self.approximate:
-            breaks = self._breaks_around(subjects, time)
-            share = np.log(time / breaks[0]) / np.log(breaks[1] / breaks[0])
-            levels, error = self._between(subjects, breaks, share)
-            hazard = np.exp(levels[0] + share * (levels[1] - levels[0]))
+            hazard, gradient = self._as_a_power(subjects, time)
+            error = self._error(subjects, gradient)
             other = survival_limits(np.where(np.isfinite(error), hazard, np.nan), error, confidence, critical)
             found |= _union(found["conf_low"], found["conf_high"], other["conf_low"], other["conf_high"])
         return found
@@ -110,13 +132,12 @@ class PiecewiseCurves:
         return np.where(last > 1, pair, np.nan)
 
     def _between(self, subjects: Subjects, breaks: Floats, share: Floats) -> tuple[Floats, Floats]:
-        """The log cumulative hazards at two breaks, and the standard error a `share` of the way between."""
+        """The log cumulative hazards at two breaks, and the gradient a `share` of the way between."""
         z, rates = self._rates(subjects)
         parts = np.stack([self._shares(subjects, rates, np.zeros(len(share)), time) for time in breaks])
         hazards = parts.sum(axis=2)
         by_rates = (parts * (np.stack([1 - share, share]) / hazards)[:, :, None]).sum(axis=0)
-        gradient, slots = np.column_stack([z, by_rates]), self.slots[subjects.stratum]
-        return np.log(hazards), self.estimates.standard_error(gradient, slots, subjects.stratum)
+        return np.log(hazards), np.column_stack([z, by_rates])
 
     @np.errstate(all="ignore")
     def quantiles(self, subjects: Subjects, prob: Floats, confidence: float) -> dict[str, Floats]:
@@ -143,7 +164,11 @@ class PiecewiseCurves:
         breaks = self._breaks_around(subjects, time)
         levels, _ = self._between(subjects, breaks, np.zeros(len(time)))
         share = (np.log(goal) - levels[0]) / (levels[1] - levels[0])
-        margin = critical * self._between(subjects, breaks, share)[1] / (levels[1] - levels[0])
+        margin = (
+            critical
+            * self._error(subjects, self._between(subjects, breaks, share)[1])
+            / (levels[1] - levels[0])
+        )
         other = breaks[0] * (breaks[1] / breaks[0]) ** (share + np.stack([-margin, margin]))
         return {"time": time, **_union(low, high, *other)}
 

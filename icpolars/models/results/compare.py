@@ -44,6 +44,8 @@ def compare(small: Fit, large: Fit) -> pl.DataFrame:
     for name, fit in (("small", small), ("large", large)):
         if not isinstance(fit, Fit):
             raise InputError(f"`{name}` must be a fitted model, not a {type(fit).__name__}.")
+    small, large = small._in_memory, large._in_memory
+    for name, fit in (("small", small), ("large", large)):
         if not fit._family:
             raise InputError(f"`{name}` is no maximum likelihood fit, so there is no likelihood-ratio test.")
         if fit._data.sampling is not None:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, Literal
 
 import numpy as np
@@ -18,13 +21,16 @@ from icpolars.core.invalid import show
 from icpolars.core.notes import notes_where, warn_of_notes
 from icpolars.kernels.types import Bools, Floats
 from icpolars.models.design.model_data import ONE_CLUSTER, ModelData
-from icpolars.models.fitting.tables import join_notes, ratio_table
+from icpolars.models.fitting.tables import DIFFERENCE, join_notes, ratio_table
 from icpolars.models.fitting.term_tests import Departure, term_table
+from icpolars.models.results.concordance import concordance_table
+from icpolars.models.results.marginal import Values, marginal_table
+from icpolars.models.results.pool import Method, Test, meanings, pool_studies, term_columns
 from icpolars.models.results.predict import Predictor, Subjects, place_subjects
 from icpolars.models.results.printing import Heading, Part, as_html, as_text, number, reference_levels
 from icpolars.models.results.residuals import residual_columns
 
-_STUDIES_SHOWN = 4
+STUDIES_SHOWN = 4
 _STRATA_SHOWN = 8
 _BEYOND = "The data do not determine the fitted curve, or its limits, that far."
 _NO_ERRORS = "The fit lacks standard errors, so there are no limits: see `note` in its summary."
@@ -97,7 +103,7 @@ class Fit:
 
     @property
     def plot(self) -> Any:
-        """Charts: `plot.forest()`, `plot.survival()` and `plot.check()`, and any of this model's own."""
+        """Charts: `plot.forest()`, `survival()`, `marginal()` and `check()`, and any of this model's own."""
         return self._charts(self)
 
     def predict(
@@ -138,6 +144,12 @@ class Fit:
         warn_of_notes("predict", table, self._data.studies.keys.columns)
         return table
 
+    def _asking(self, answer: Callable[[Subjects, Floats, float], dict[str, Floats]]) -> Fit:
+        """This fit, giving another `answer` where it is asked for survival."""
+        fit = copy(self)
+        fit._predictor = SimpleNamespace(ready=self._predictor.ready, survival=answer)
+        return fit
+
     def _predict(self, new: pl.DataFrame, points: Floats, survival: bool, confidence: float) -> pl.DataFrame:
         shown, subjects, notes = place_subjects(self._data, new, self._predictor.ready, len(points))
         subjects = subjects.take(np.repeat(np.arange(len(subjects.study)), len(points)))
@@ -166,6 +178,83 @@ class Fit:
         }
         notes = notes_where(len(no_limits), reasons)
         return notes if self._cautions is None else join_notes(notes, self._cautions[subjects.stratum])
+
+    def marginal(
+        self,
+        by: str | None = None,
+        *,
+        times: Numbers,
+        values: Values | None = None,
+        confidence: Fraction | None = None,
+    ) -> pl.DataFrame:
+        """Adjusted survival: the mean of the fitted subjects' curves, had all of them each level of `by`.
+
+        The limits allow for the error of the fit, and for the subjects' being a sample of a population.
+
+        Args:
+            by: A column of the formula or the strata. Without it, the subjects are averaged as they are.
+            times: Times on the fit's clock.
+            values: The values to give `by`, the reference first. By default, all that it has, in order.
+            confidence: The level of the limits; by default the fit's.
+
+        Returns:
+            A row for each level and time: the keys, `level`, `time`, `survival`, `std_error`, `conf_low` and
+            `conf_high`; then the `difference` from the first level, with `difference_std_error`,
+            `difference_low` and `difference_high`; and `note`.
+
+        Example:
+            >>> fit = ic.datasets.load("bcos").ic.aft("treatment")
+            >>> fit.marginal("treatment", times=24).select("level", pl.col("difference").round(2)).rows()
+            [('Rad', None), ('RadChem', -0.27)]
+        """
+        check_argument("times", times, Numbers)
+        points = np.atleast_1d(np.asarray(times, np.float64))
+        return self._told(self._marginal(by, values, points, confidence), "marginal")
+
+    def _marginal(
+        self, by: str | None, values: Values | None, times: Floats, confidence: float | None
+    ) -> pl.DataFrame:
+        check_argument("by", by, str | None)
+        check_argument("values", values, Values | None)
+        check_argument("confidence", confidence, Fraction | None)
+        data, cautioned = self._data, self._data.in_one_cluster
+        if self._cautions is not None:
+            cautioned = cautioned | self._cautions.is_not_null().to_numpy()
+        level = confidence or self._confidence
+        return marginal_table(
+            data, self._predictor, by, values, times, level, cautioned, self._marginal_notes
+        )
+
+    def _marginal_notes(self, subjects: Subjects, time: Floats, answers: dict[str, Floats]) -> pl.Series:
+        return self._prediction_notes(subjects, answers)
+
+    def concordance(self, new: Any = None) -> pl.DataFrame:
+        """Harrell's C: how often the subject whom the model gives the higher risk had the earlier event.
+
+        It counts the pairs within a stratum whose intervals do not overlap. Equal risks count a half.
+
+        Args:
+            new: Other subjects on whom to judge the fit, with the columns that it was fitted to. On the
+                fitted rows, the default, concordance is a little too high.
+
+        Returns:
+            A row for each analysis: the keys, `concordance`, `std_error`, `pairs`, `conf_low`, `conf_high`
+            and `note`.
+
+        Example:
+            >>> ic.datasets.load("bcos").ic.cox("treatment").concordance()["pairs"].item()
+            2426
+        """
+        rows = None if new is None else as_frame(new)
+        return self._told(
+            concordance_table(self._data, self._predictor, rows, self._confidence), "concordance"
+        )
+
+    def _told(self, table: pl.DataFrame, name: str) -> pl.DataFrame:
+        """A method's table with its keys, after a warning of any notes."""
+        table = self._keyed(table, name)
+        warn_of_notes(name, table, self._data.studies.keys.columns)
+        return table
 
     def residuals(self) -> pl.DataFrame:
         """The fitted rows, in their order, with Farrington's (2000) residuals.
@@ -211,10 +300,55 @@ class Fit:
         if self._tests is None or method not in self._tests[1]:
             raise InputError(f"This model has no {method} test of its terms.")
         kept, ways = self._tests
-        table = term_table(self._data.design.terms, kept, ways[method])
-        table = self._keyed(table, "test_terms")
-        warn_of_notes("test_terms", table, self._data.studies.keys.columns)
+        return self._told(term_table(self._data.design.terms, kept, ways[method]), "test_terms")
+
+    def pool(
+        self,
+        method: Method = "reml",
+        *,
+        by: str | Sequence[str] | None = None,
+        test: Test = "auto",
+        confidence: Fraction | None = None,
+    ) -> pl.DataFrame:
+        """Combine the coefficients of the studies that `over` named, by their inverse variances.
+
+        A term whose reference level differs between studies is not pooled, and its `note` says so.
+
+        Args:
+            method: `"reml"` lets the true coefficient vary between studies, with a variance that is estimated
+                by restricted maximum likelihood. `"fixed"` takes it to be the same in all.
+            by: Some of the `over` keys, such as a region, to pool within each of their values.
+            test: Limits and p-values come from the normal distribution with `"z"`, and from Student's with
+                `"t"`. By default it is Student's for `"reml"`, where normal limits are too narrow.
+            confidence: The level of the limits; by default the fit's.
+
+        Returns:
+            A row for each term: `term`, `estimate`, `std_error`, `conf_low`, `conf_high`, `p_value`, `tau2`
+            (the variance between studies), `i2` (its share of all the variance, from 0 to 1), `studies` (how
+            many have an estimate) and `note`.
+
+        Example:
+            >>> ic.simulate(100, studies=5).ic.cox("arm", over="study").pool()["studies"].item()
+            5
+        """
+        check_argument("confidence", confidence, Fraction | None)
+        level = confidence or self._confidence
+        table = pool_studies(self.coefficients, self._meanings, self._keys, method, by, test, level)
+        warn_of_notes("pool", table, term_columns(table))
         return table
+
+    # A fit that was made in batches, and holds no rows, has its own of the next three.
+    @cached_property
+    def _keys(self) -> pl.DataFrame:
+        return self._data.studies.keys
+
+    @cached_property
+    def _meanings(self) -> pl.Series:
+        return meanings(self._data.design, self._tables["coefficients"])
+
+    @property
+    def _in_memory(self) -> Fit:
+        return self
 
     def _loglik_within(self, large: Fit) -> Floats:
         """Each study's log-likelihood, as the null hypothesis of `large`."""
@@ -262,7 +396,9 @@ class Fit:
         name = ", ".join(f"{key.name}={show(key[study])}" for key in keys)
         parts: list[Part] = [Heading(f"{name}: {size}") if name else size, *self._design_facts(study)]
         if coefficients["estimate"].is_not_null().any():
-            parts.append(coefficients.drop("conf_low", "conf_high"))
+            parts.append(
+                coefficients if self._effect == DIFFERENCE else coefficients.drop("conf_low", "conf_high")
+            )
             level = f"{100 * self._confidence:g}%"
             for (effect,), own in ratios.group_by("effect", maintain_order=True):
                 names = {"ratio": str(effect), "conf_low": f"{level} low", "conf_high": f"{level} high"}
@@ -284,19 +420,21 @@ class Fit:
                 "Standard errors allow for clusters, and limits and p-values for how few they are. "
                 "A likelihood-ratio test cannot, so none is given."
             )
-        for study in range(min(studies, _STUDIES_SHOWN)):
+        for study in range(min(studies, STUDIES_SHOWN)):
             parts += self._section(study)
-        if studies > _STUDIES_SHOWN:
-            parts.append(
-                Heading(f"... and {studies - _STUDIES_SHOWN:,} more, in `coefficients` and `summary`.")
-            )
-        return parts
+        return parts + more_studies(studies)
 
     def __repr__(self) -> str:
         return as_text(self._report())
 
     def _repr_html_(self) -> str:
         return as_html(self._report())
+
+
+def more_studies(studies: int) -> list[Part]:
+    """The last line of a report that leaves studies out."""
+    hidden = studies - STUDIES_SHOWN
+    return [Heading(f"... and {hidden:,} more, in `coefficients` and `summary`.")] if hidden > 0 else []
 
 
 def _spread(values: Floats, places: Any, size: int) -> Floats:

@@ -21,7 +21,7 @@ from icpolars.models.design.model_data import ModelData, check_variables, stratu
 from icpolars.models.design.new_rows import read_new_rows
 
 _MOST_ROWS = 50_000_000
-_NO_FIT = "The fit has no complete answer, so it cannot predict: see `note` in its summary."
+NO_FIT = "The fit has no complete answer, so it cannot predict: see `note` in its summary."
 
 
 @dataclass(frozen=True)
@@ -89,22 +89,29 @@ def place_subjects(
 
     A level that no study has is an error. One that only some lack is a note.
     """
+    row, study, subjects, notes = locate_subjects(data, new, ready, repeats)
+    keys = data.studies.keys
+    shown = [column[study] for column in keys] + [column[row] for column in new if column.name not in keys]
+    return pl.DataFrame(shown), subjects, notes
+
+
+def locate_subjects(
+    data: ModelData, new: pl.DataFrame, ready: Bools, repeats: int
+) -> tuple[Longs, Ints, Subjects, pl.Series]:
+    """The same, with each row's place in `new` and its study instead of the table."""
     invalid = InvalidRows()
     variables, blocks = read_new_rows(data, new)
     check_variables(variables, invalid)
     invalid.add_missing(blocks, "strata")
     invalid.refuse("In `new`: ")
     row, study = _match_studies(data, new, repeats)
-    labels = stratum_labels(blocks, max(new.height, 1))[row]
-    stratum = _match_strata(data, take_rows(blocks, row), study)
     variables = take_rows(variables, row)
-    unknown = ("The fit has not seen the stratum '" + labels + "'.").set(pl.Series(stratum >= 0), None)
-    notes = data.design.unseen(variables, study).fill_null(unknown)
+    stratum, notes = find_strata(data, variables, take_rows(blocks, row), study)
     lacking = notes.is_not_null().to_numpy()
     nowhere = np.bincount(row, ~lacking)[row] == 0
     if nowhere.any():
         raise InputError(f"In `new`, row {row[nowhere][0]}: {notes.filter(pl.Series(nowhere))[0]}")
-    notes = notes.fill_null(notes_where(len(row), {_NO_FIT: ~ready[study]}))
+    notes = notes.fill_null(notes_where(len(row), {NO_FIT: ~ready[study]}))
     good = notes.is_null()
     chosen = study[good.to_numpy()]
     variables = variables.filter(good) if variables.width else variables
@@ -112,9 +119,16 @@ def place_subjects(
     if not np.isfinite(x).all():
         place = row[good.to_numpy()][~np.isfinite(x).all(axis=1)][0]
         raise InputError(f"In `new`, row {place}: a term of the formula is not finite.")
-    keys = data.studies.keys
-    shown = [column[study] for column in keys] + [column[row] for column in new if column.name not in keys]
-    return pl.DataFrame(shown), Subjects(chosen, stratum[good.to_numpy()], x), notes
+    return row, study, Subjects(chosen, stratum[good.to_numpy()], x), notes
+
+
+def find_strata(
+    data: ModelData, variables: pl.DataFrame, blocks: pl.DataFrame, study: Ints
+) -> tuple[Ints, pl.Series]:
+    """Each row's stratum, and a note if its study has not seen that or one of its levels."""
+    labels, stratum = stratum_labels(blocks, len(study)), _match_strata(data, blocks, study)
+    unknown = ("The fit has not seen the stratum '" + labels + "'.").set(pl.Series(stratum >= 0), None)
+    return stratum, data.design.unseen(variables, study).fill_null(unknown)
 
 
 def _match_studies(data: ModelData, new: pl.DataFrame, repeats: int) -> tuple[Longs, Ints]:

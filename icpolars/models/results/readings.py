@@ -11,12 +11,12 @@ A `Predictor` adds two methods:
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from icpolars.kernels.types import Floats, Longs
+from icpolars.kernels.types import Bools, Floats, Longs
 
 
 @dataclass(frozen=True)
@@ -48,3 +48,8 @@ class Reading:
         survival, certain = np.exp(-hazard), (hazard == 0) | (hazard == np.inf)
         gradient = np.where(certain[:, None], 0.0, -(survival * hazard)[:, None] * log_gradient)
         return cls(survival, gradient, slots)
+
+    def only(self, known: Bools) -> Reading:
+        """With no answer for the other subjects."""
+        gradient = np.where(known[:, None], self.gradient, np.nan)
+        return replace(self, survival=np.where(known, self.survival, np.nan), gradient=gradient)

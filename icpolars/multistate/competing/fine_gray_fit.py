@@ -19,9 +19,14 @@ from icpolars.kernels.types import Floats, Longs
 from icpolars.models.fitting.tables import join_notes, with_nulls
 from icpolars.models.fitting.term_tests import departures, term_table
 from icpolars.models.results.fit import Fit
+from icpolars.models.results.marginal import MARGINAL, Values
 from icpolars.models.results.predict import Subjects, place_subjects
 from icpolars.multistate.competing.fitted_curves import FittedCurves
 
+MARGINAL_INCIDENCE = {
+    "cause": pl.String,
+    **{"incidence" if name == "survival" else name: dtype for name, dtype in MARGINAL.items()},
+}
 _ABOVE_ONE = (
     "The incidences of all causes add up to more than 1 for these covariates, which lie beyond those of the "
     "fitted rows. The model does not hold there."
@@ -32,7 +37,8 @@ class FineGrayFit(Fit):
     """A `Fit` of competing causes. Its tables of terms, and its predictions, have a `cause`.
 
     `predict` takes `times` and gives `cause`, `time`, `incidence`, `std_error`, `conf_low`, `conf_high` and
-    `note`. `residuals` are those of the first event, whatever its cause.
+    `note`. `marginal` has a `cause` too, and `incidence` for `survival`. `residuals` are those of the first
+    event, whatever its cause.
     """
 
     _predictor: FittedCurves
@@ -90,6 +96,28 @@ class FineGrayFit(Fit):
         return with_nulls(
             {"cause": curves.causes.label(subjects.study, cause), "time": time, **answers, "note": notes}
         )
+
+    def _marginal(
+        self, by: str | None, values: Values | None, times: Floats, confidence: float | None
+    ) -> pl.DataFrame:
+        causes, parts = self._predictor.causes, []
+        for cause in range(self._predictor.slots.shape[1]):
+            table = Fit._marginal(self._of_cause(cause), by, values, times, confidence)
+            # A study with no fit has no cause, and its note once for each level and time.
+            counts = np.where(self._predictor.ready, causes.counts, 0)[table["study"].to_numpy()]
+            rows = np.flatnonzero(cause < np.maximum(counts, 1))
+            study = table["study"].to_numpy()[rows]
+            label = causes.label(study, np.full(len(rows), cause)).set(pl.Series(counts[rows] == 0), None)
+            parts.append(table[rows].with_columns(cause=label))
+        table = pl.concat(parts).with_columns(
+            incidence=1 - pl.col("survival"),
+            conf_low=1 - pl.col("conf_high"),
+            conf_high=1 - pl.col("conf_low"),
+            difference=0 - pl.col("difference"),
+            difference_low=0 - pl.col("difference_high"),
+            difference_high=0 - pl.col("difference_low"),
+        )
+        return table.sort("study", maintain_order=True).select("study", *MARGINAL_INCIDENCE)
 
     def test_terms(self, method: Literal["wald", "score"] = "wald") -> pl.DataFrame:
         """Wald's test of each term of the formula for each cause, with all its columns at once.

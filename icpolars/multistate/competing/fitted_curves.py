@@ -10,10 +10,11 @@ import polars as pl
 from icpolars.core.errors import InputError
 from icpolars.curves.estimate import beyond
 from icpolars.kernels.competing.baseline import summed_basis
-from icpolars.kernels.types import Bools, Floats, Longs
+from icpolars.kernels.types import Bools, Floats, Ints, Longs
 from icpolars.models.fitting.estimate import Estimates
 from icpolars.models.fitting.tables import with_nulls
 from icpolars.models.results.predict import Subjects
+from icpolars.models.results.readings import Reading
 from icpolars.multistate.competing.baselines import Baselines
 from icpolars.multistate.competing.causes import Causes
 from icpolars.multistate.competing.estimate import count_before
@@ -65,6 +66,31 @@ class FittedCurves:
         each = [self.at(subjects, np.full(len(time), cause), time) for cause in range(self.slots.shape[1])]
         return np.asarray(np.sum(each, axis=0))
 
+    def _later(self, stratum: Ints, cause: Longs, time: Floats) -> Floats:
+        """The next knot where the data say only that incidence does not fall, and elsewhere `time`."""
+        baselines = self.baselines
+        curve, knots = stratum * self.slots.shape[1] + cause, np.append(baselines.time, np.inf)
+        following = count_before(baselines.curve, baselines.time, curve, time * (1 - 1e-11))
+        bracketed = (following == baselines.offsets[curve]) | baselines.stepped
+        bracketed &= following < baselines.offsets[curve + 1]
+        return np.where(bracketed & (time > 0), np.maximum(knots[following], time), time)
+
+    @np.errstate(all="ignore")
+    def readings(self, subjects: Subjects, time: Floats, confidence: float) -> list[Reading]:
+        """Of 1 less the incidence of `cause`: at `time`, and at the times on either side that bound it."""
+        baselines, stratum, cause = self.baselines, subjects.stratum, np.full(len(time), self.cause)
+        known, later = ~beyond(time, baselines.last[stratum]), self._later(stratum, cause, time)
+        unseen = np.where((baselines.counts[stratum, cause] == 0) & (time > 0), np.nan, 0.0)
+
+        def at(when: Floats) -> Reading:
+            level, gradient, slots = self._level(subjects, cause, when)
+            chance = self._chance(level)
+            slope = chance * (1 - chance) if self.odds else np.exp(level - np.exp(level))
+            return Reading(1 - chance, -slope[:, None] * gradient, slots, unseen).only(known)
+
+        earlier = time if baselines.stepped else np.where(beyond(later, time), 0.0, time)
+        return [at(time), at(later), at(earlier)]
+
     @np.errstate(all="ignore")
     def incidence(
         self, subjects: Subjects, cause: Longs, time: Floats, confidence: float
@@ -75,12 +101,7 @@ class FittedCurves:
         So the limits there are those of the times on either side.
         """
         baselines, stratum = self.baselines, subjects.stratum
-        curve, knots = stratum * self.slots.shape[1] + cause, np.append(baselines.time, np.inf)
-        following = count_before(baselines.curve, baselines.time, curve, time * (1 - 1e-11))
-        bracketed = (following == baselines.offsets[curve]) | baselines.stepped
-        bracketed &= following < baselines.offsets[curve + 1]
-        later = np.where(bracketed & (time > 0), np.maximum(knots[following], time), time)
-        critical = self.estimates.critical(confidence, stratum)
+        later, critical = self._later(stratum, cause, time), self.estimates.critical(confidence, stratum)
 
         def with_error(at: Floats) -> tuple[Floats, Floats]:
             level, gradient, slots = self._level(subjects, cause, at)
@@ -89,7 +110,7 @@ class FittedCurves:
             )
 
         level, error = with_error(time)
-        top, top_error = with_error(later) if bracketed.any() else (level, error)
+        top, top_error = with_error(later) if (later > time).any() else (level, error)
         chance, unseen = self._chance(level), (baselines.counts[stratum, cause] == 0) & (time > 0)
         slope = chance * (1 - chance) if self.odds else np.exp(level - np.exp(level))
         low = self._chance(level - critical * error)

@@ -97,6 +97,11 @@ class IllnessDeathFit(Fit):
             super()._prediction_notes(subjects, asked), self._predictor.notes(subjects, answers)
         )
 
+    def _marginal_notes(self, subjects: Subjects, time: Floats, answers: dict[str, Floats]) -> pl.Series:
+        if not isinstance(self._predictor, ParametricStates):
+            answers = {**answers, UNASSESSED: self._predictor.survival(subjects, time, 0.0)[UNASSESSED]}
+        return self._prediction_notes(subjects, answers)
+
     @cached_property
     def states(self) -> pl.DataFrame:
         """The chance of each state in each stratum when every term is 0, at the call's `times`.

@@ -11,12 +11,14 @@ import polars as pl
 from icpolars.core.errors import InputError
 from icpolars.core.notes import notes_where
 from icpolars.core.threads import run_tasks
+from icpolars.curves.confidence import critical_value
 from icpolars.curves.estimate import beyond
 from icpolars.kernels.illness_death.nonparametric import fit_strata
 from icpolars.kernels.illness_death.ridges import NOBODY, Steps, movable_mass, put_off_progressions
 from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.models.fitting.tables import FIT_TABLES, join_notes, with_nulls
 from icpolars.models.results.predict import Subjects
+from icpolars.models.results.readings import Reading
 from icpolars.multistate.illness_death.cells import DEATH, GAP, POINT, Cells
 from icpolars.multistate.illness_death.fit import UNASSESSED, IllnessDeathFit
 from icpolars.multistate.illness_death.histories import HistoryData
@@ -167,6 +169,16 @@ class NonparametricStates:
         }
         unseen = beyond(time, self.data.last_exit[subjects.stratum]) & (most + progressed > NOBODY)
         return {name: np.where(unseen, np.nan, values) for name, values in answers.items()}
+
+    def readings(self, subjects: Subjects, time: Floats, confidence: float) -> list[Reading]:
+        """There are no coefficients, and each stratum has its own limits."""
+        found, none = self.survival(subjects, time, confidence), np.zeros((len(time), 0))
+        rest = none, none.astype(np.int64), critical_value(confidence) * found["std_error"]
+        return [
+            Reading(found["survival"], *rest),
+            Reading(found["conf_low"], *rest, -1),
+            Reading(found["conf_high"], *rest, 1),
+        ]
 
     def quantiles(self, subjects: Subjects, prob: Floats, confidence: float) -> dict[str, Floats]:
         """The first time at which each of the curve, its range and its limits falls to 1 - `prob`."""

@@ -18,6 +18,7 @@ from icpolars.models.fitting.estimate import Estimates
 from icpolars.models.fitting.likelihood import Chunked
 from icpolars.models.fitting.tables import with_nulls
 from icpolars.models.results.predict import Subjects, survival_limits
+from icpolars.models.results.readings import Reading
 from icpolars.multistate.illness_death.baselines import Baseline
 from icpolars.multistate.illness_death.histories import HistoryData
 from icpolars.multistate.illness_death.transitions import TRANSITIONS
@@ -62,12 +63,17 @@ class ParametricStates:
         effects = np.column_stack([terms[:, design.acting_on(number)].sum(axis=1) for number in range(3)])
         return z, theta[np.arange(len(z))[:, None, None], self.places[subjects.stratum]], effects
 
-    def _error(self, z: Floats, stratum: Ints, gradient: Floats) -> Floats:
-        """The delta method. `gradient` is by row, transition and parameter, the log hazard ratio last."""
+    def _in_slots(self, z: Floats, gradient: Floats) -> Floats:
+        """From a `gradient` by row, transition and parameter, the log hazard ratio last."""
         layout = self.data.design.layout
         terms = z[:, layout.column] * gradient[:, layout.transition, -1]
         own = gradient[:, :, :-1].reshape(len(z), 3 * self.places.shape[2])
-        return self.estimates.standard_error(np.hstack([terms, own]), self.likelihood.slots[stratum], stratum)
+        return np.hstack([terms, own])
+
+    def _error(self, z: Floats, stratum: Ints, gradient: Floats) -> Floats:
+        return self.estimates.standard_error(
+            self._in_slots(z, gradient), self.likelihood.slots[stratum], stratum
+        )
 
     def _begin(self, stratum: Ints) -> Floats:
         return np.maximum(self.start, self.baseline.span[0][stratum])
@@ -122,6 +128,13 @@ class ParametricStates:
         left = 1 - answers["survival"]
         progressed = np.minimum(self._progressed(subjects, time), left)  # The quadrature's last digits.
         return {**answers, "progressed": progressed, "dead": left - progressed}
+
+    @np.errstate(all="ignore")
+    def readings(self, subjects: Subjects, time: Floats, confidence: float) -> list[Reading]:
+        z, own, effects = self._parameters(subjects)
+        hazard, gradient = self._first_event(own, effects, subjects.stratum, time)
+        slopes, slots = self._in_slots(z, gradient) / hazard[:, None], self.likelihood.slots[subjects.stratum]
+        return [Reading.of_hazard(hazard, slopes, slots).only(~np.isnan(self._hazard(subjects, time)[0]))]
 
     @np.errstate(all="ignore")
     def quantiles(self, subjects: Subjects, prob: Floats, confidence: float) -> dict[str, Floats]:

@@ -63,6 +63,13 @@ class Labels:
         return studies, rows.group(self.over_and_strata) if stratified else studies
 
 
+def names_of(levels: pl.Series) -> pl.Series:
+    try:
+        return levels.cast(pl.String)
+    except pl.exceptions.PolarsError:
+        return pl.Series([str(level) for level in levels.to_list()])
+
+
 @dataclass(frozen=True)
 class Design:
     """Who is compared with whom, in every study.
@@ -91,10 +98,7 @@ class Design:
 
     @cached_property
     def level_names(self) -> pl.Series:
-        try:
-            return self.levels.cast(pl.String)
-        except pl.exceptions.PolarsError:
-            return pl.Series([str(level) for level in self.levels.to_list()])
+        return names_of(self.levels)
 
     @cached_property
     def width(self) -> Longs:

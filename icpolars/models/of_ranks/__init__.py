@@ -1,0 +1,1 @@
+"""Proportional hazards and odds by the marginal likelihood of ranks."""

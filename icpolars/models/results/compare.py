@@ -17,7 +17,7 @@ from icpolars.models.fitting.tables import chi_square_tail, with_nulls
 from icpolars.models.results.fit import Fit
 
 _PARTIAL = ("efron", "breslow")  # The families of Cox's partial likelihood.
-_FREE_BASELINE = ("cox", "odds", *_PARTIAL)
+_FREE_BASELINE = ("cox", "odds", "cox ranks", "odds ranks", *_PARTIAL)
 
 
 def compare(small: Fit, large: Fit) -> pl.DataFrame:

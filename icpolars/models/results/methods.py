@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, get_type_hints
 
@@ -32,6 +32,7 @@ class FitMethod:
         rows: How many rows each study gets.
         across: Whether it combines studies. The call then has a column `study` that tells them apart, and
             the method is given `by`: the names of the call's own `over` keys, within which to combine.
+        shared: Arguments that the model gets as well, each with the model's argument that calls for it.
     """
 
     method: Callable[..., pl.DataFrame]
@@ -39,6 +40,7 @@ class FitMethod:
     models: tuple[str, ...]
     rows: Literal["one", "many"] = "many"
     across: bool = False
+    shared: Mapping[str, str] = field(default_factory=dict)
 
     def after(self, model: Model[..., Any]) -> FitThenAsk:
         return FitThenAsk(
@@ -83,8 +85,9 @@ class FitThenAsk(Analysis[...]):
 
     def compute(self, frame: pl.DataFrame, arguments: Arguments) -> pl.DataFrame:
         asked = {name: arguments[name] for name in self.own}
+        both = [name for name, given in self.asked.shared.items() if arguments.get(given) is not None]
         fitted = {
-            name: parameter.default if name in asked else arguments[name]
+            name: parameter.default if name in asked and name not in both else arguments[name]
             for name, parameter in self.model.signature.parameters.items()
         }
         if self.asked.across:

@@ -239,6 +239,11 @@ def choose_family(
     if sweeps is not None and name not in ("ranks", "ranks_wilcoxon"):
         raise InputError("`sweeps` belongs to scores='ranks' and 'ranks_wilcoxon'. Set one, or leave it out.")
     if name in ("sun_zhao_zhao", "oller_gomez"):
+        if method == "score" and (gamma or 0) > (rho or 0):
+            raise InputError(
+                f"With `gamma` above `rho`, scores={name!r} stress the last few events, whose observed "
+                "information is too unsteady for method='score': it rejects too often. Leave `method` out."
+            )
         linked = SunZhaoZhao if name == "sun_zhao_zhao" else _OllerGomez
         return linked(name, (), float(rho or 0), float(gamma or 0))
     if name == "fleming_harrington":

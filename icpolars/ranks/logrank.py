@@ -45,7 +45,7 @@ def logrank(
     come before one arm's first visit. Then it and the imputation methods can be conservative, and
     `method="score"` is not. But `"score"` rejects too often in small trials, where `"exact"` is the
     one to use, and where the default is a little conservative for scores that stress late events.
-    `"imputation_monte_carlo"` and `"zhao_sun"` are always conservative.
+    `"imputation_monte_carlo"` is always conservative, and so is `"zhao_sun"` where intervals are wide.
 
     Args:
         by: The groups to compare, at most 1,000. Numbers are labels too, unless `trend` is set.

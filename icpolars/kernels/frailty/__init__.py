@@ -1,0 +1,1 @@
+"""Integrals over a frailty, and the likelihoods that are built on them."""

@@ -5,8 +5,9 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections, toc.integrate]
 hooks: [docs/hooks.py]
+extra_css: [manual.css]
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 validation:
   omitted_files: warn
@@ -19,19 +20,24 @@ markdown_extensions:
 nav:
   - A first analysis: index.md
   - install.md
-  - Trials:
-      - report.md
-      - conventional.md
-      - planning.md
+  - Worked studies:
+      - studies/trial.md
+      - studies/cohort.md
+      - studies/warehouse.md
   - Data:
       - intervals.md
       - visits.md
       - files.md
       - simulation.md
-  - Analyses:
+  - Curves and tests:
       - curves.md
       - charts.md
       - tests.md
+  - Trials:
+      - report.md
+      - conventional.md
+      - planning.md
+  - Models:
       - regression.md
       - bayes.md
       - doubly.md
@@ -40,6 +46,7 @@ nav:
       - competing.md
       - bivariate.md
   - Many studies:
+      - pooling.md
       - sql.md
       - large-tables.md
       - spark.md

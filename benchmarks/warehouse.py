@@ -62,6 +62,10 @@ def _large_jobs(files: list[str]) -> dict[str, tuple[str, str]]:
             f"{warm}; connection = ic.connect()",
             f"connection.sql({query!r}).pl()",
         )
+    jobs["`cox`, LazyFrame"] = (
+        f"import icpolars as ic, polars as pl; {few}.ic.cox('arm', over='study')",
+        f"pl.scan_parquet({files}).ic.cox('arm', over='study').pool()",
+    )
     return jobs
 
 

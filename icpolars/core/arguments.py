@@ -115,7 +115,7 @@ SHARED_HELP = {
     "horizon": "Right truncation: the subject is in the data only because the event came by this time.",
     "weights": "Sampling weights, such as inverse probabilities. Their unit is free, and errors are robust.",
     "confidence": "The level of the confidence limits.",
-    "seed": "The same data and seed give the same numbers, whatever the row order, threads or door.",
+    "seed": "The same data and seed give the same numbers, whatever the order of the rows or the threads.",
     "left": "The last time at which the event had not happened. Null, NaN or -inf: left-censored.",
     "right": "The first time at which it had. Null, NaN or inf: right-censored. Equal ends: an exact time.",
     "closed": "Which ends belong to the interval.",

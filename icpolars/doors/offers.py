@@ -9,6 +9,7 @@ from typing import Any
 import polars as pl
 
 from icpolars.core.analysis import Analysis, Arguments, Model
+from icpolars.doors.fit_methods import FIT_METHODS
 from icpolars.doors.polars.namespace import analyses
 
 
@@ -55,7 +56,10 @@ class Offer:
 
 @cache
 def offers() -> dict[str, Offer]:
-    """By name: a model's main table has the model's, and the others add their own, as in `cox_summary`."""
+    """By name: a model's main table has the model's, and the others add their own, as in `cox_summary`.
+
+    So do the methods of its fit, as in `cox_marginal`.
+    """
     found = []
     for name, declared in analyses().items():
         if isinstance(declared, Analysis):
@@ -63,4 +67,6 @@ def offers() -> dict[str, Offer]:
         else:
             main, *others = declared.tables
             found += [Offer(name, declared, main), *(Offer(f"{name}_{o}", declared, o) for o in others)]
+            asked = [method.after(declared) for method in FIT_METHODS if name in method.models]
+            found += [Offer(each.name, each) for each in asked]
     return {offer.name: offer for offer in found}

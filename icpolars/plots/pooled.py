@@ -8,6 +8,7 @@ import polars as pl
 
 from icpolars.core.arguments import check_argument
 from icpolars.core.errors import InputError, suggest
+from icpolars.models.fitting.tables import DIFFERENCE
 from icpolars.models.results.fit import Fit
 from icpolars.models.results.pool import USABLE, Method, Test, pool_studies, term_columns
 from icpolars.plots.style import GREY, LABEL_WIDTH, PALETTE, Chart, Layout, finish, labels_of, ratio_text
@@ -23,7 +24,9 @@ def pooled_forest(fit: Fit, term: str | None, method: Method, test: Test, title:
     overall = pool_studies(fit.coefficients, fit._meanings, fit._keys, method, None, test, fit._confidence)
     names = term_columns(overall)
     label = pl.concat_str(pl.col(names).cast(pl.String), separator=": ", ignore_nulls=True)
-    terms = overall.filter(pl.col("term").is_in(fit.ratios["term"].implode())).select(label).to_series()
+    is_ratio = fit._effect != DIFFERENCE
+    effects = fit.ratios["term"] if is_ratio else overall["term"].filter(overall["term"] != "Intercept")
+    terms = overall.filter(pl.col("term").is_in(effects.implode())).select(label).to_series()
     if terms.is_empty():
         raise InputError("The fit has no ratio to draw: it has no terms, or its summary has a `note`.")
     if term is not None and term not in terms:
@@ -36,7 +39,7 @@ def pooled_forest(fit: Fit, term: str | None, method: Method, test: Test, title:
     if studies.height > _MOST_STUDIES:
         raise InputError(f"A forest plot holds {_MOST_STUDIES:,} studies at most. `fit.pool()` has no limit.")
     named = studies.height <= _MOST_NAMED
-    table = _rows(studies if named else studies.sort("estimate"), fit._keys.columns, result, named)
+    table = _rows(studies if named else studies.sort("estimate"), fit._keys.columns, result, named, is_ratio)
 
     effect = fit._effect.capitalize()
     layout = Layout(table["curve"].to_list(), "Study", [""], "")
@@ -47,11 +50,15 @@ def pooled_forest(fit: Fit, term: str | None, method: Method, test: Test, title:
     )
     each, whole = (base.transform_filter(alt.datum.pooled == is_pooled) for is_pooled in (False, True))
     ratio = alt.X("ratio:Q", title=effect, axis=alt.Axis(format="~g", grid=False))
-    ratio = ratio.scale(type="log", nice=False, padding=12)
+    ratio = ratio.scale(type="log" if is_ratio else "linear", nice=False, padding=12)
     limits = alt.X("conf_low:Q", title=effect), alt.X2("conf_high")
     size = alt.Size("weight:Q", legend=None, scale=alt.Scale(range=[0, 220 if named else 16]))
     layers = [
-        alt.Chart().transform_sample(1).transform_calculate(ratio="1").mark_rule(color=GREY).encode(ratio),
+        alt.Chart()
+        .transform_sample(1)
+        .transform_calculate(ratio=str(int(is_ratio)))
+        .mark_rule(color=GREY)
+        .encode(ratio),
         each.mark_rule(color=PALETTE[0], opacity=1 if named else 0.3).encode(*limits),
         each.mark_square(color=PALETTE[0], opacity=1).encode(ratio, size),
         whole.mark_rule(color=PALETTE[1], strokeDash=[4, 3]).encode(
@@ -74,14 +81,18 @@ def pooled_forest(fit: Fit, term: str | None, method: Method, test: Test, title:
     )
 
 
-def _rows(studies: pl.DataFrame, keys: list[str], result: dict[str, float], named: bool) -> pl.DataFrame:
+def _rows(
+    studies: pl.DataFrame, keys: list[str], result: dict[str, float], named: bool, is_ratio: bool
+) -> pl.DataFrame:
     """The studies' ratios and weights, and a last row for the pooled ratio."""
     labels = labels_of(studies[keys])
     last = "Pooled"
     while last in labels:
         last += " "
     columns = ("estimate", "conf_low", "conf_high")
-    ratios = np.exp(np.vstack([studies[list(columns)].to_numpy(), [result[name] for name in columns]]))
+    ratios = np.vstack([studies[list(columns)].to_numpy(), [result[name] for name in columns]])
+    ratios = np.exp(ratios) if is_ratio else ratios
+    in_words = ratio_text if is_ratio else "{:.3g} ({:.3g} to {:.3g})".format
     weight = 1 / (studies["std_error"].to_numpy() ** 2 + (result["tau2"] or 0.0))
     return pl.DataFrame(
         {
@@ -91,7 +102,7 @@ def _rows(studies: pl.DataFrame, keys: list[str], result: dict[str, float], name
             **dict(zip(("ratio", "conf_low", "conf_high"), ratios.T, strict=True)),
             "weight": np.append(weight / weight.sum(), 0.0),
             "text": [
-                ratio_text(*row) if named or place == len(labels) else "" for place, row in enumerate(ratios)
+                in_words(*row) if named or place == len(labels) else "" for place, row in enumerate(ratios)
             ],
         }
     )

@@ -6,6 +6,7 @@ import icpolars as ic
 from icpolars.doors.offers import offers
 from icpolars.doors.sql.quoting import literal, quoted
 from icpolars.doors.sql.sql_function import SqlFunction
+from icpolars.models.results.methods import FitThenAsk
 
 _MODEL = {"formula": ["arm", "x"]}
 CALLS = {
@@ -42,6 +43,29 @@ CALLS = {
     "doubly_cox": _MODEL | {"imputations": 10},
     "illness_death": _MODEL | {"common": True, "times": [100.0, 200.0]},
 }
+# The arguments of a fit's methods.
+ASKED = {
+    "marginal": {"by": "arm", "times": [100.0, 200.0]},
+    "concordance": {},
+    "pool": {"method": "fixed", "study": "variables"},
+    "test_proportional": {},
+}
+
+
+def call_of(declared):
+    """The arguments of an analysis, or of a model and one of its fit's methods."""
+    if isinstance(declared, FitThenAsk):
+        return CALLS[declared.model.name] | ASKED[declared.asked.method.__name__]
+    return CALLS[declared.name]
+
+
+def _fit_then_ask(declared, frame, **extra):
+    method, asked = declared.asked.method.__name__, dict(ASKED[declared.asked.method.__name__])
+    over = ["study", asked.pop("study")] if declared.asked.across else "study"
+    fit = getattr(frame.ic, declared.model.name)(over=over, **CALLS[declared.model.name], **extra)
+    if declared.asked.across:
+        return getattr(fit, method)(by="study", **asked)
+    return fit._with_summary_notes(getattr(fit, method)(**asked))
 
 
 def trial(subjects=30, studies=3):
@@ -72,6 +96,8 @@ def with_other_columns(frame):
 def in_polars(name, frame, **extra):
     """The table that SQL calls `ic_<name>`, for each study."""
     offer = offers()[name]
+    if isinstance(offer.declared, FitThenAsk):
+        return _fit_then_ask(offer.declared, frame, **extra)
     frame = frame.drop("left", "right") if name == "from_status" else frame
     result = getattr(frame.ic, offer.declared.name)(over="study", **CALLS[offer.declared.name], **extra)
     return getattr(result, offer.attribute) if offer.attribute else result.lazy().collect()
@@ -81,7 +107,7 @@ def in_sql(name, connection, frame, **extra):
     """The same from DuckDB, without `subject` or the input's own columns."""
     function = SqlFunction(offers()[name])
     declared = function.offer.declared
-    options = {key: key for key in declared.positional} | CALLS[declared.name] | extra
+    options = {key: key for key in declared.positional} | call_of(declared) | extra
 
     def spelt(key):
         if key == "formula":

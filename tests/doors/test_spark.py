@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 import icpolars as ic
 from benchmarks.workloads import make
 from tests.doors.calls import CALLS, in_polars, trial
-from tests.project.test_docs import run_page
+from tests.project.test_docs import check_page
 from tests.support import ROOT
 
 sql = pytest.importorskip("pyspark.sql", reason="needs the spark extra")
@@ -75,7 +75,7 @@ def test_the_analyses_of_several_events_and_of_subgroups(cluster, name):
 
 
 def test_the_manuals_example(cluster):
-    assert run_page(ROOT / "docs" / "spark.md")["spark"] is cluster.sparkSession
+    assert check_page(ROOT / "docs" / "spark.md")["spark"] is cluster.sparkSession
 
 
 def test_a_result_for_each_row(cluster):

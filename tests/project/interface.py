@@ -13,7 +13,7 @@ from icpolars.doors.polars.fit_charts import with_charts
 from icpolars.doors.polars.namespace import Namespace
 from icpolars.doors.polars.plot_namespace import Plots
 from icpolars.doors.sql.sql_function import SqlFunction
-from tests.doors.calls import CALLS, trial
+from tests.doors.calls import call_of, trial
 
 RECORD = Path(__file__).with_suffix(".txt")
 
@@ -22,12 +22,13 @@ def _public(owner):
     return {name: getattr(owner, name) for name in dir(owner) if not name.startswith("_")}
 
 
-def _call(name, function):
+def _call(name, function, declared=None):
     """One line, whose words are the arguments with their places, defaults and choices."""
-    words, hints = [], {} if hasattr(function, "__signature__") else get_type_hints(function)
+    words, hints = [], {} if declared else get_type_hints(function)
     place = 0  # Only arguments that can be given by position take up a place.
-    for parameter in inspect.signature(function).parameters.values():
+    for parameter in (declared.signature if declared else inspect.signature(function)).parameters.values():
         word = parameter.name if parameter.kind is parameter.KEYWORD_ONLY else f"{place}:{parameter.name}"
+        word = f"**{parameter.name}" if parameter.kind is parameter.VAR_KEYWORD else word
         place += parameter.kind is not parameter.KEYWORD_ONLY
         words.append(
             word if parameter.default is parameter.empty else f"{word}={parameter.default!r}".replace(" ", "")
@@ -60,10 +61,14 @@ def current():
             if inspect.isfunction(one) and name != "on"
         ]
     for prefix, owner in [("df.ic", Namespace), ("df.ic.plot", Plots)]:
-        found += [_call(f"{prefix}.{name}", one) for name, one in _public(owner).items() if name != "plot"]
+        found += [
+            _call(f"{prefix}.{name}", one, vars(owner)[name].declared)
+            for name, one in _public(owner).items()
+            if name != "plot"
+        ]
     for name, offer in offers().items():
         declared, function = offer.declared, SqlFunction(offer)
-        arguments = declared.bind(**CALLS[declared.name])
+        arguments = declared.bind(**call_of(declared))
         given = frame.drop("left", "right") if name == "from_status" else frame
         schema = offer.schema(given, arguments)
         found.append(

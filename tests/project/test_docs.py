@@ -4,12 +4,12 @@ import doctest
 import importlib
 import inspect
 import pkgutil
-import re
 
 import polars as pl
 import pytest
 
 import icpolars as ic
+from docs.examples import run_page
 from icpolars.core.analysis import Declared
 from tests.support import ROOT
 
@@ -20,40 +20,22 @@ PAGES = [
     *sorted(page for page in (ROOT / "docs").rglob("*.md") if page.name != "spark.md"),
 ]
 
-# The tables that the guides' SQL speaks of.
-PFS = ic.simulate(100, covariate=1.2, studies=2).rename({"left": "lo", "right": "hi", "x": "age"})
-RESPONSES = ic.simulate(50, start_median=100, studies=2)
 
-
-def run_page(page):
-    """Run the Python and SQL blocks in order. An `output` block after one must be what it prints."""
-    namespace = {"__name__": "__docs__"}
-    blocks = re.findall(
-        r"^```(python|sql)\n(.*?)^```\n(?:\n```output\n(.*?)^```)?", page.read_text(), re.M | re.S
-    )
-    with ic.connect() as connection:
-        for name in ic.datasets.names():
-            connection.register(name, ic.datasets.load(name).to_arrow())
-        connection.from_arrow(PFS.to_arrow()).create("pfs")
-        connection.from_arrow(RESPONSES.to_arrow()).create("responses")
-        for language, code, output in blocks:
-            printed = []
-            if language == "sql":
-                relation = connection.sql(code)
-                printed.append(relation and relation.fetchall())
-            else:
-                namespace["print"] = lambda *values, into=printed: into.append(" ".join(map(str, values)))
-                exec(compile(code, str(page), "exec"), namespace)
-            if output:
-                assert "\n".join(printed).split() == output.split()
+def check_page(page):
+    """Every example shows something, and an `output` block after one is what it prints."""
+    namespace = {}
+    for example in run_page(page.read_text(encoding="utf-8"), namespace):
+        is_guide = page.parent != ROOT
+        assert example.shown or not is_guide, f"This example shows nothing:\n{example.code}"
+        if example.stated is not None:
+            assert " ".join(map(str, example.shown)).split() == example.stated.split()
     return namespace
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_examples_on_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pl.Config():
-        run_page(page)
+    check_page(page)
 
 
 def _docstrings():

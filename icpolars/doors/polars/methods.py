@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 import polars as pl
 
-from icpolars.core.analysis import Analysis, Declared, P, R
+from icpolars.core.analysis import Analysis, Declared, Model, P, R
 from icpolars.core.errors import suggest
 from icpolars.core.frames import as_polars
+from icpolars.doors.polars.batched_fit import fit_lazily
 from icpolars.doors.polars.fit_charts import with_charts
 from icpolars.doors.polars.lazy import collect_needed, run_lazily
 
@@ -43,11 +44,13 @@ class Method:
                 return with_charts(declared.run(frame, arguments))
             if isinstance(declared, Analysis):
                 return run_lazily(declared, frame, arguments)
+            if isinstance(declared, Model):
+                return with_charts(fit_lazily(declared, frame, arguments))
             return with_charts(declared.run(collect_needed(declared, frame, arguments), arguments))
 
         method.__name__ = method.__qualname__ = declared.name
         method.__doc__ = declared.help
-        method.__signature__ = declared.signature  # type: ignore[attr-defined]
+        method.__signature__ = declared.plain_signature  # type: ignore[attr-defined]
         return method
 
 

@@ -25,6 +25,7 @@ from icpolars.models.fitting.likelihood import check_size
 from icpolars.models.fitting.standardise import standardise
 from icpolars.models.fitting.tables import FIT_TABLES, SUMMARY, join_notes
 from icpolars.models.fitting.term_tests import departures
+from icpolars.models.of_ranks.rank_fit import rank_fit
 from icpolars.models.results.fit import Fit
 
 StandardErrors = Literal["profile", "bootstrap"]
@@ -33,7 +34,7 @@ _MOST_DRAWS = 100_000_000
 _CURVE = dict.fromkeys(("mass", "survival", "cumulative_hazard"), pl.Float64)
 _TABLES = {
     **FIT_TABLES,
-    "summary": {**SUMMARY, "kkt_error": pl.Float64},
+    "summary": {**SUMMARY, "kkt_error": pl.Float64, "mc_share": pl.Float64},
     "baseline": {"stratum": pl.String, **BOUNDS, **_CURVE},
 }
 _ROUGH = "The likelihood is far from a parabola, so this is rough: see `note` in the fit's summary."
@@ -49,8 +50,9 @@ def cox(
     entry: Column | None = None,
     cluster: Columns | None = None,
     weights: Column | None = None,
-    likelihood: Literal["full", "partial"] = "full",
+    likelihood: Literal["full", "partial", "ranks"] = "full",
     ties: Ties | None = None,
+    sweeps: Count | None = None,
     se: StandardErrors = "profile",
     resamples: Count | None = None,
     seed: Whole = 0,
@@ -67,7 +69,10 @@ def cox(
         strata: Blocks with a baseline of their own.
         cluster: Columns that mark dependent rows, for robust standard errors.
         likelihood: `"full"`, for any intervals, or `"partial"`: Cox's (1972) partial likelihood, as in R's
-            `coxph`, for exact and right-censored rows alone.
+            `coxph`, for exact and right-censored rows alone. `"ranks"` is the marginal likelihood of the
+            orders that the intervals allow. It has no baseline, and so gives no predictions.
+        sweeps: For `"ranks"`, where the orders are too many to sum: the sampler's length, 2,000 by default.
+            `coefficients` has its `mc_error`, and `summary` the largest as `mc_share` of a standard error.
         ties: For the partial likelihood: `"efron"`, the default, or `"breslow"`.
         se: `"profile"`, from the curvature of the profile likelihood, or `"bootstrap"`, which resamples
             subjects, or clusters if there are any.
@@ -89,6 +94,8 @@ def cox(
     data = prepare(
         frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster, weights=weights
     )
+    if likelihood == "ranks" or sweeps is not None:
+        return _by_ranks(data, False, likelihood, sweeps, se, resamples, seed, confidence)
     if likelihood == "partial":
         return partial_cox(data, ties or "efron", _resamples(data, se, resamples, seed), seed, confidence)
     return _fit(data, False, se, resamples, seed, confidence)
@@ -104,6 +111,8 @@ def odds(
     entry: Column | None = None,
     cluster: Columns | None = None,
     weights: Column | None = None,
+    likelihood: Literal["full", "ranks"] = "full",
+    sweeps: Count | None = None,
     se: StandardErrors = "profile",
     resamples: Count | None = None,
     seed: Whole = 0,
@@ -119,6 +128,8 @@ def odds(
         formula: A right-hand side such as `"arm * age"`, or a list of columns.
         strata: Blocks with a baseline of their own.
         cluster: Columns that mark dependent rows, for robust standard errors.
+        likelihood: As in `cox`.
+        sweeps: As in `cox`.
         se: As in `cox`.
         resamples: As in `cox`.
 
@@ -132,7 +143,25 @@ def odds(
     data = prepare(
         frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster, weights=weights
     )
+    if likelihood == "ranks" or sweeps is not None:
+        return _by_ranks(data, True, likelihood, sweeps, se, resamples, seed, confidence)
     return _fit(data, True, se, resamples, seed, confidence)
+
+
+def _by_ranks(
+    data: ModelData,
+    is_odds: bool,
+    likelihood: str,
+    sweeps: int | None,
+    se: str,
+    resamples: int | None,
+    seed: int,
+    confidence: float,
+) -> Fit:
+    if likelihood != "ranks":
+        raise InputError("`sweeps` applies only to likelihood='ranks'.")
+    resamples = _resamples(data, se, resamples, 0)
+    return rank_fit(data, profile_problem, is_odds, sweeps, resamples, seed, confidence, _TABLES["baseline"])
 
 
 def profile_problem(data: ModelData, is_odds: bool) -> Problem:
@@ -174,7 +203,9 @@ def _fit(data: ModelData, is_odds: bool, se: str, resamples: int | None, seed: i
     tables = estimates.tables(confidence)
     tables |= {
         "coefficients": profiled.amend(tables["coefficients"]),
-        "summary": estimates.summary(*notes).with_columns(kkt_error=pl.Series(error, nan_to_null=True)),
+        "summary": estimates.summary(*notes).with_columns(
+            kkt_error=pl.Series(error, nan_to_null=True), mc_share=pl.lit(None, pl.Float64)
+        ),
         "baseline": curves.baseline(),
     }
     source = f"{resamples:,} bootstrap resamples" if se == "bootstrap" else "the profile likelihood"

@@ -20,14 +20,14 @@ from icpolars.models.design.model_data import ModelData
 from icpolars.models.fitting.clusters import SmallSample
 from icpolars.models.fitting.estimate import Estimates, Problem, estimate
 from icpolars.models.fitting.likelihood import check_size
-from icpolars.models.fitting.tables import chi_square_tail, join_notes, with_nulls
+from icpolars.models.fitting.tables import chi_square_tail, with_nulls
 from icpolars.models.frailty.few_clusters import Between
 from icpolars.models.frailty.members import Members
 from icpolars.models.frailty.variance_limits import LARGEST_SIGMA, sigma_limit
 
 _START, _UNIT = 0.5, 0.5
 _NO_VARIANCE = 1e-4  # A sigma below this is on its way to 0.
-_FEW = 5
+_FEW, _LARGE = 5, 8
 _ONE_CLUSTER = "There is one cluster, so its frailty cannot be told from the baseline."
 _ABSORBED = (
     "Each stratum lies within one cluster, so its baseline takes up the frailty. Leave out `strata`, or "
@@ -40,6 +40,11 @@ _SINGLES = (
 _FEW_CLUSTERS = (
     f"There are fewer than {_FEW} clusters, which say little of the frailty's variance or of what differs "
     "only between them. Give so few as `strata`, or in the formula."
+)
+_WHOLE = (
+    "With `entry`, each cluster is taken to be in the data only because none of it had the event earlier, "
+    "which is seldom so of clusters this large. If their members came in one by one, give selected='subjects'; "
+    "if not, selected='clusters'."
 )
 _NO_LIMITS = "The frailty's variance lacks a limit or its test, for a fit at another variance failed."
 
@@ -134,7 +139,10 @@ class FrailtyEstimates(Estimates):
         clusters, solved = np.diff(data.cluster_offsets), self.solved
         shape = {_SINGLES: solved & (clusters == data.subjects), _FEW_CLUSTERS: solved & (clusters < _FEW)}
         failed = {_NO_LIMITS: solved & np.isnan(low + high + self.statistic)}
-        table = super().summary(*notes, join_notes(*(notes_where(len(low), one) for one in (shape, failed))))
+        members = self.likelihood.members
+        assumed = members.copies == 2 and members.sharing.selected is None
+        whole = {_WHOLE: assumed & (data.subjects >= _LARGE * clusters)}
+        table = super().summary(*notes, *(notes_where(len(low), one) for one in (shape, whole, failed)))
         statistic, kept = table["lr_statistic"].to_numpy(), self.problem.standard.kept
         tail = chi_square_tail(self.statistic, np.ones(len(low)))
         columns = {

@@ -42,7 +42,7 @@ class Members:
     @classmethod
     def of(cls, data: ModelData, sharing: Sharing) -> Members:
         assert data.cluster is not None
-        copies = 2 if sharing.whole_clusters and data.intervals.entry is not None else 1
+        copies = 2 if sharing.selected != "subjects" and data.intervals.entry is not None else 1
         cluster = np.concatenate([copies * data.cluster.astype(np.int64) + copy for copy in range(copies)])
         is_copy, row = np.divmod(np.argsort(cluster, kind="stable"), len(data.cluster))
         return cls(data, sharing, row, is_copy > 0, offsets_from(np.bincount(cluster)), copies)

@@ -37,11 +37,11 @@ _REFUSED = {
 
 
 class Sharing(NamedTuple):
-    """A frailty as it was asked for: its distribution, its columns, and how those who enter late do."""
+    """A frailty as it was asked for: its distribution, its columns, and how late entrants were selected."""
 
     gamma: bool
     cluster: Columns
-    whole_clusters: bool
+    selected: Selected | None
 
 
 def check_frailty(
@@ -57,4 +57,4 @@ def check_frailty(
     for name, given in refused.items():
         if given:
             raise InputError(f"`frailty` cannot go with {_REFUSED[name]}")
-    return Sharing(frailty == "gamma", cluster, entry is not None and selected != "subjects")
+    return Sharing(frailty == "gamma", cluster, selected)

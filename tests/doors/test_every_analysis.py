@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 import icpolars as ic
 from icpolars.doors.offers import offers
 from icpolars.doors.polars.namespace import analyses
-from tests.doors.calls import CALLS, in_polars, in_sql, trial
+from tests.doors.calls import CALLS, call_of, in_polars, in_sql, trial
 from tests.support import ROOT
 
 # Such short chains and few resamples earn a note.
@@ -54,7 +54,7 @@ def test_sql_lacks_no_analysis_and_no_option(connection):
 def test_sql_gives_the_table_that_polars_gives(name, connection):
     expected, found = in_polars(name, TRIAL), in_sql(name, connection, TRIAL)
     assert expected.schema == offers()[name].schema(
-        _input_of(name), offers()[name].declared.bind(over="study", **CALLS[offers()[name].declared.name])
+        _input_of(name), offers()[name].declared.bind(over="study", **call_of(offers()[name].declared))
     )
     shared = [column for column in found.columns if column in expected.columns]
     assert set(expected.columns) - set(shared) <= set(TRIAL.columns)

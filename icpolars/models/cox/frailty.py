@@ -50,7 +50,10 @@ def cox_frailty(plain: Problem, sharing: Sharing, confidence: float) -> FrailtyF
     summary = estimates.summary(sparse_strata_notes(estimates, profile), noted)
     error = pl.Series(np.where(estimates.solved, error, np.nan), nan_to_null=True)
     tables = estimates.tables(confidence)
-    tables |= {"summary": summary.with_columns(kkt_error=error), "baseline": curves.baseline()}
+    tables |= {
+        "summary": summary.with_columns(kkt_error=error, mc_share=pl.lit(None, pl.Float64)),
+        "baseline": curves.baseline(),
+    }
     title = "Cox proportional hazards model with"
     return FrailtyFit(curves, tables, title=title, family="cox", cautions=early)
 

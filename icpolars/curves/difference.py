@@ -72,7 +72,8 @@ class Pairs:
         """A row for each of `NUMBERS`."""
         salts, failures = np.zeros((2, len(self.arms)), np.int64)
         salts[self.questions.group[1::2]] = 1  # Or two groups with the same rows would get the same draws.
-        resampler = Resampler(bootstrap, (self.arms.truncated,), self.arms, self.resamples, self.seed, salts)
+        extras = (self.arms.truncated, self.arms.row_sampling)
+        resampler = Resampler(bootstrap, extras, self.arms, self.resamples, self.seed, salts)
         tally = Tally(self.difference, scale_of(self.questions), self.resamples, confidence)
         tails = np.zeros((2, len(self.questions) // 2))
         for area, _, _ in resampler.batches(self.questions, failures):

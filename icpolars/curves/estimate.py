@@ -14,9 +14,9 @@ from icpolars.core.arrays import offsets_from, part_of_each
 from icpolars.core.errors import InputError
 from icpolars.core.notes import notes_where
 from icpolars.curves.breaks import opening_of
-from icpolars.curves.fit_curves import Curves, fit_curves
+from icpolars.curves.fit_curves import Curves
+from icpolars.curves.weighting import Weighted
 from icpolars.intervals.map import IntervalMap
-from icpolars.intervals.turnbull import map_curves
 from icpolars.intervals.uninformative import informative_rows
 from icpolars.kernels.curves import read
 from icpolars.kernels.curves.read import LOWER, UPPER, answer_all
@@ -78,9 +78,10 @@ class Questions:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The NPMLE of each group, as steps."""
+    """The NPMLE of each group, as steps. `sampling` has any sampling weight of each used row."""
 
     curves: Curves
+    sampling: Floats | None = None
 
     @classmethod
     def of(
@@ -91,8 +92,10 @@ class Estimate:
         by: Columns | None,
         entry: Column | None,
         horizon: Column | None,
+        weights: Column | None = None,
     ) -> Estimate:
-        return cls(fit_curves(map_curves(frame, options, over, by, entry, horizon)))
+        data = Weighted.of(frame, options, over, by, entry, horizon, weights)
+        return cls(data.fit(), data.sampling)
 
     def __len__(self) -> int:
         return len(self.mapped.groups)
@@ -166,15 +169,40 @@ class Estimate:
         return start, np.minimum(np.minimum(self.follow_up, last[:, UPPER]), breaks.end)
 
     @cached_property
-    def informative(self) -> Sample:
-        """`sample` without the rows that say nothing. Under truncation they are gone already."""
-        offsets, places, ends, weight, *_ = self.sample
+    def _says_something(self) -> Bools | None:
+        """Which rows of `sample` do, or None for all. Under truncation the others are gone already."""
+        offsets, _, ends, *_ = self.sample
         group = part_of_each(offsets)
         silent = (ends[:, LOWER] <= self.mapped.floor[group]) & (ends[:, UPPER] == np.inf)
-        if self.truncated or not silent.any():
+        return None if self.truncated or not silent.any() else informative_rows(silent, group, len(self))
+
+    @cached_property
+    def informative(self) -> Sample:
+        """`sample` without the rows that say nothing."""
+        if (kept := self._says_something) is None:
             return self.sample
-        kept = informative_rows(silent, group, len(self))
+        offsets, places, ends, weight, *_ = self.sample
         return offsets_from(kept)[offsets], places[kept], ends[kept], weight[kept], *self.sample[4:]
+
+    @cached_property
+    def row_sampling(self) -> Floats:
+        """The sampling weight of each row of `informative`; empty without any.
+
+        In each group they add up, over its subjects, to Kish's (1965) effective number of subjects.
+        """
+        if self.sampling is None:
+            return np.empty(0)
+        offsets, _, _, count, *_ = self.informative
+        given, kept = self._merged["sampling"].to_numpy(), self._says_something
+        given = given if kept is None else given[kept]
+        sums = [np.add.reduceat(count * given**power, offsets[:-1]) for power in (1, 2)]
+        return np.multiply(given, np.repeat(sums[0] / sums[1], np.diff(offsets)))
+
+    @cached_property
+    def weighted(self) -> Sample:
+        """`informative` with its counts times `row_sampling`: for a likelihood, and not to draw from."""
+        rows = self.informative
+        return rows if self.sampling is None else (*rows[:3], rows[3] * self.row_sampling, *rows[4:])
 
     @cached_property
     def has_intervals(self) -> Bools:
@@ -184,12 +212,11 @@ class Estimate:
 
     @cached_property
     def subjects(self) -> Floats:
-        """For each group, the subjects in `informative`."""
-        return np.add.reduceat(self.informative[3], self.informative[0][:-1])
+        """For each group, the subjects in `informative`; with sampling weights, their effective number."""
+        return np.add.reduceat(self.weighted[3], self.weighted[0][:-1])
 
     @cached_property
-    def sample(self) -> Sample:
-        """The distinct rows with their ends, in an order that leaves no trace of the frame's."""
+    def _merged(self) -> pl.DataFrame:
         mapped, intervals = self.mapped, self.mapped.intervals
         span, rows = mapped.span_of_row, intervals.rows
         closed = (intervals.closure & LEFT_CLOSED > 0) & (intervals.left > -np.inf) | intervals.exact
@@ -201,15 +228,22 @@ class Estimate:
                 ("horizon", intervals.horizon, np.inf),
             ):
                 keys[name] = np.full(rows.count, far) if edge is None else edge
+        if self.sampling is not None:
+            keys["sampling"] = self.sampling
         merged = pl.DataFrame({**keys, "weight": rows.weight}).group_by(*keys).sum()
         span = merged["span"].to_numpy()
         group, left = mapped.spans.group[span], merged["left"].to_numpy()
         left = np.maximum(left, mapped.floor[group])
-        merged = merged.with_columns(
+        return merged.with_columns(
             point=mapped.offsets[group] + mapped.spans.first[span],
             left=left,
             opening=opening_of(left, merged["closed"].to_numpy()),
         ).sort("point", "opening", *keys)
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The distinct rows with their ends, in an order that leaves no trace of the frame's."""
+        mapped, merged = self.mapped, self._merged
         span = merged["span"].to_numpy()
         places = [mapped.spans.first[span], mapped.spans.last[span]]
         if mapped.windows is not None:

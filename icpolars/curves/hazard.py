@@ -33,6 +33,7 @@ def hazard(
     over: Columns | None = None,
     entry: Column | None = None,
     horizon: Column | None = None,
+    weights: Column | None = None,
     bandwidth: Positive | None = None,
     **options: Unpack[IntervalOptions],
 ) -> pl.DataFrame:
@@ -48,6 +49,7 @@ def hazard(
     Args:
         times: The times, for every curve. By default, 101 across each curve's follow-up.
         by: The groups that get a curve each.
+        weights: Sampling weights, such as inverse probabilities.
         bandwidth: The kernel's half-width, in units of time. By default, Silverman's rule on each curve's
             events, but at least twice the usual distance between its steps, so that visits leave no ripple.
 
@@ -59,7 +61,7 @@ def hazard(
         >>> table["hazard"].round(2).to_list()
         [0.01, 0.06]
     """
-    estimate = Estimate.of(frame, options, over, by, entry, horizon)
+    estimate = Estimate.of(frame, options, over, by, entry, horizon, weights)
     return estimate.table(*smoothed(estimate, times, bandwidth))
 
 
@@ -116,8 +118,8 @@ def _steps_to_smooth(estimate: Estimate, spans: Floats, censored: Bools) -> tupl
     steps = np.empty((offsets[-1], estimate.steps.shape[1]))
     steps[~chosen[part_of_each(offsets)]] = estimate.steps[~chosen[estimate.group]]
     groups = np.flatnonzero(chosen)
-    costs = ROUNDS * (np.diff(estimate.sample[0]) + _CELLS_IN_A_BANDWIDTH * cells)[groups]
-    old = (estimate.sample, estimate.offsets, estimate.steps)
+    costs = ROUNDS * (np.diff(estimate.weighted[0]) + _CELLS_IN_A_BANDWIDTH * cells)[groups]
+    old = (estimate.weighted, estimate.offsets, estimate.steps)
     run_tasks(respread, costs, groups, *old, spans, offsets, steps, label="Smoothing")
     return offsets, steps
 

@@ -80,13 +80,20 @@ class Limits:
                 raise InputError(
                     f"se={method!r} is not valid under truncation by {arguments}. Use se='bootstrap'."
                 )
-        if self.se != "auto" or horizon:
+        weighted = estimate.sampling is not None
+        if weighted and self.se not in (None, "auto", "bootstrap"):
+            raise InputError(
+                f"se={self.se!r} would take `weights` for counts of subjects. Use se='bootstrap', or give "
+                "counts as `freq`."
+            )
+        if self.se != "auto" or horizon or weighted:
             return np.full(len(estimate), self.se in ("auto", "bootstrap"))
         return estimate.has_intervals
 
     def by_bootstrap(self, estimate: Estimate, questions: Questions) -> Floats:
         """Three rows: the standard error, and percentile limits that take in the estimate's own range."""
-        resampler = Resampler(bootstrap, (estimate.truncated,), estimate, self.resamples, self.seed)
+        extras = (estimate.truncated, estimate.row_sampling)
+        resampler = Resampler(bootstrap, extras, estimate, self.resamples, self.seed)
         error, low, high = resampler.summarise(questions, self.confidence)
         _, least, most = estimate.read(questions)
         return np.stack([error, np.minimum(low, least), np.maximum(high, most)])
@@ -173,7 +180,7 @@ class Limits:
         self, estimate: Estimate, questions: Questions, critical: float | None = None
     ) -> Floats:
         """Likewise from the likelihood ratio, for survival. There is no standard error."""
-        sample, group, times = estimate.informative, questions.group, questions.values
+        sample, group, times = estimate.weighted, questions.group, questions.values
         rows = np.diff(sample[0])
         if self.se == "likelihood" and rows[group].sum() > _MOST_LIKELIHOOD_WORK:
             raise InputError(

@@ -9,9 +9,10 @@ import polars as pl
 
 from icpolars.core.analysis import analysis
 from icpolars.core.arguments import Column, Columns, Count, IntervalOptions, Numbers, Positive
-from icpolars.curves.fit_curves import TOL, Algorithm, fit_curves
+from icpolars.curves.fit_curves import TOL, Algorithm
 from icpolars.curves.initial_masses import starting_masses
-from icpolars.intervals.turnbull import BOUNDS, map_curves
+from icpolars.curves.weighting import Weighted
+from icpolars.intervals.turnbull import BOUNDS
 
 _SUMMARY = {
     **dict.fromkeys(("n", "n_exact", "n_left", "n_interval", "n_right"), pl.Int64),
@@ -32,6 +33,7 @@ def npmle(
     over: Columns | None = None,
     entry: Column | None = None,
     horizon: Column | None = None,
+    weights: Column | None = None,
     algorithm: Algorithm = "auto",
     tol: Positive = TOL,
     max_iter: Count | None = None,
@@ -52,6 +54,7 @@ def npmle(
             slowly, and do not allow truncation.
         tol: The largest `kkt_error` that counts as converged.
         max_iter: The most iterations. By default, a number that suits the algorithm.
+        weights: Sampling weights, such as inverse probabilities. Their unit is free, and 0 leaves a row out.
         init: Starting values: a table from `npmle`, or a mass for each row of `turnbull`.
 
     Returns:
@@ -64,8 +67,9 @@ def npmle(
         >>> curve.select("treatment", "lower", "upper", pl.col("mass").round(4)).row(0)
         ('Rad', 4.0, 5.0, 0.0463)
     """
-    mapped = map_curves(frame, options, over, by, entry, horizon)
-    curves = fit_curves(mapped, algorithm, tol, max_iter, starting_masses(init, mapped))
+    data = Weighted.of(frame, options, over, by, entry, horizon, weights)
+    mapped = data.counted
+    curves = data.fit(algorithm, tol, max_iter, starting_masses(init, mapped))
     failed = curves.notes.is_not_null().to_numpy()
     shown = curves.mass > 0
     if failed.any():
@@ -91,6 +95,7 @@ def summary(
     over: Columns | None = None,
     entry: Column | None = None,
     horizon: Column | None = None,
+    weights: Column | None = None,
     algorithm: Algorithm = "auto",
     tol: Positive = TOL,
     max_iter: Count | None = None,
@@ -106,6 +111,8 @@ def summary(
 
     Args:
         by: The groups that get a curve each.
+        weights: Sampling weights. `loglik` then has them scaled to average 1 in each curve. The counts are
+            still of subjects.
         algorithm: As in `npmle`.
         tol: The largest `kkt_error` that counts as converged.
         max_iter: As in `npmle`.
@@ -119,13 +126,14 @@ def summary(
         >>> ic.datasets.load("bcos").ic.summary().select("n", "n_right", "converged").row(0)
         (94, 38, True)
     """
-    mapped = map_curves(frame, options, over, by, entry, horizon)
-    curves = fit_curves(mapped, algorithm, tol, max_iter, starting_masses(init, mapped))
+    data = Weighted.of(frame, options, over, by, entry, horizon, weights)
+    mapped = data.counted
+    curves = data.fit(algorithm, tol, max_iter, starting_masses(init, mapped))
     counts = mapped.censoring_counts(set_aside=True)
     return mapped.groups.table(
         {
             **counts,
-            "loglik": pl.Series(curves.loglik, nan_to_null=True),
+            "loglik": pl.Series(data.loglik(curves), nan_to_null=True),
             "kkt_error": curves.kkt_error,
             "iterations": curves.iterations,
             "converged": curves.converged,

@@ -30,6 +30,7 @@ def quantiles(
     over: Columns | None = None,
     entry: Column | None = None,
     horizon: Column | None = None,
+    weights: Column | None = None,
     within: Within = "right",
     se: Literal["auto", "bootstrap", "greenwood", "imputation"] | None = "auto",
     transform: Transform = "loglog",
@@ -48,6 +49,7 @@ def quantiles(
     Args:
         probs: Shares between 0 and 1. The median's is 0.5.
         by: The groups that get a curve each.
+        weights: As in `survival`.
         within: As in `survival`.
         se: As in `survival`. Greenwood's and imputation's limits are where those for survival cross the
             level (Brookmeyer and Crowley, 1982).
@@ -69,7 +71,7 @@ def quantiles(
             f"`probs` must lie between 0 and 1, as 0.5 does for the median, not {shares.tolist()[:9]}."
         )
     limits = Limits(se, confidence, resamples, seed, transform)
-    estimate = Estimate.of(frame, options, over, by, entry, horizon)
+    estimate = Estimate.of(frame, options, over, by, entry, horizon, weights)
     questions = Questions.for_each(len(estimate), QUANTILE, within, shares)
     group, breaks = questions.group, estimate.curves.breaks
     time, least, most = estimate.read(questions)

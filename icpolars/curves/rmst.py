@@ -75,6 +75,7 @@ def rmst(
     over: Columns | None = None,
     entry: Column | None = None,
     horizon: Column | None = None,
+    weights: Column | None = None,
     within: Within = "right",
     se: Literal["auto", "bootstrap", "greenwood"] | None = "auto",
     resamples: Resamples = RESAMPLES,
@@ -94,6 +95,7 @@ def rmst(
     Args:
         tau: The time at which the mean is restricted.
         by: The groups that get a curve each.
+        weights: As in `survival`.
         within: As in `survival`. `"right"` gives `rmst_max`; `"linear"` is usually nearer the truth.
         se: As in `survival`. Greenwood's limits are symmetric about `rmst`, up to `tau`.
         resamples: As in `survival`.
@@ -108,7 +110,7 @@ def rmst(
         [28.2, 23.3]
     """
     limits = Limits(se, confidence, resamples, seed)
-    estimate = Estimate.of(frame, options, over, by, entry, horizon)
+    estimate = Estimate.of(frame, options, over, by, entry, horizon, weights)
     questions = areas(len(estimate), within, np.array([float(tau)]), np.ones(1))
     known, reasons = missing_areas(estimate, questions)
     answered = known & reasons.is_null().to_numpy()

@@ -37,6 +37,7 @@ def survival(
     over: Columns | None = None,
     entry: Column | None = None,
     horizon: Column | None = None,
+    weights: Column | None = None,
     within: Within = "right",
     se: Se | None = "auto",
     transform: Transform = "loglog",
@@ -57,13 +58,15 @@ def survival(
     Args:
         times: The times, for every curve. By default, the end of each step of each curve.
         by: The groups that get a curve each.
+        weights: Sampling weights, such as inverse probabilities. Limits then come from a bootstrap of
+            subjects, each with its weight.
         within: Where in its Turnbull interval a mass is put for `survival`: at the `"right"` end, at
             the `"left"` end, or spread evenly, `"linear"`.
         se: `"bootstrap"` gives percentiles of resampled curves, widened to take in the likelihood limits;
             `"greenwood"` is Kaplan-Meier's formula;
             `"imputation"` (Sun, 2001) reproduces SAS; `"likelihood"` inverts the likelihood ratio, and has
             no `std_error`; None gives no limits. `"auto"` is Greenwood for a curve with only exact and
-            right-censored rows and no `horizon`, and otherwise the bootstrap.
+            right-censored rows and no `horizon` or `weights`, and otherwise the bootstrap.
         transform: The scale on which Greenwood's and imputation's limits are symmetric.
         resamples: The number of bootstrap samples or imputations.
 
@@ -77,7 +80,7 @@ def survival(
         [0.7609, 0.7609, 0.8442, 0.442]
     """
     limits = Limits(se, confidence, resamples, seed, transform)
-    estimate = Estimate.of(frame, options, over, by, entry, horizon)
+    estimate = Estimate.of(frame, options, over, by, entry, horizon, weights)
     if times is None:
         questions = at_every_step(estimate, within)
     else:

@@ -46,6 +46,7 @@ def survival(
     over: Columns | None = None,
     entry: Column | None = None,
     horizon: Column | None = None,
+    weights: Column | None = None,
     style: Literal["boxes", "plain"] = "boxes",
     turnbull: Turnbull = "shaded",
     panels: bool = False,
@@ -72,6 +73,7 @@ def survival(
     Args:
         by: The groups that get a curve each.
         over: Columns whose values get a panel each, such as studies.
+        weights: Sampling weights, as in `df.ic.survival`. The numbers at risk still count subjects.
         style: `"plain"` is for print: an unbroken line, straight across pale boxes, and no grid.
         turnbull: How to draw the intervals within which the curve is unknown.
         panels: Give each group of `by` a panel of its own.
@@ -106,13 +108,15 @@ def survival(
     one_by, plain = get_columns(frame.clear(), by=by).width == 1, style == "plain"
     if p_value and (not one_by or entry is not None or horizon is not None):
         raise InputError("`p_value` needs one `by` column, and the logrank test does not allow truncation.")
+    if p_value and weights is not None:
+        raise InputError("`p_value` is the logrank test's, which takes no `weights`. Use hazard_ratio=True.")
     if hazard_ratio and (not one_by or horizon is not None):
         raise InputError("`hazard_ratio` needs one `by` column, and `cox` does not allow `horizon`.")
     if strata is not None and not (p_value or hazard_ratio):
         raise InputError("`strata` is for p_value=True or hazard_ratio=True. For a curve each, use `by`.")
     if plain and turnbull == "dashed":
         raise InputError("The plain style's line is solid. For that line alone, use turnbull='gaps'.")
-    estimate = Estimate.of(frame, options, over, by, entry, horizon)
+    estimate = Estimate.of(frame, options, over, by, entry, horizon, weights)
     sheet = Sheet.of(frame, estimate.mapped.groups, over, panels, plain)
     notes, cautions = curve_notes(estimate)
     layout, turned = sheet.layout, 1 - pl.col("value") if failure else pl.col("value")
@@ -131,9 +135,9 @@ def survival(
         layers.append(extras.censoring_layer(layout, x, y))
         remarks += ["Ticks mark censoring."] if tables[-1].height else []
     if medians:
-        asked = {"by": by, "over": over, "entry": entry, "horizon": horizon, "probs": 0.5, "se": None}
+        asked = {"by": by, "over": over, "entry": entry, "horizon": horizon, "weights": weights}
         found = quantiles.compute(
-            frame, quantiles.bind(within="linear" if plain else "right", **asked, **options)
+            frame, quantiles.bind(within="linear" if plain else "right", probs=0.5, se=None, **asked, **options)
         )
         tables.append(extras.median_rows(estimate, sheet, found["time"].to_numpy()))
         layers.insert(0, extras.median_layer(x, y))
@@ -146,6 +150,7 @@ def survival(
         )
         if hazard_ratio:
             arm, fitted = get_columns(frame, by=by).to_series(), {"entry": entry, "confidence": confidence}
+            fitted |= {} if weights is None else {"weights": weights}
             found_lines.append(captions.ratio_lines(frame, studies, arm, shared | fitted))
         if p_value:
             found_lines.append(captions.p_value_lines(frame, studies, shared | {"by": as_list(by)[0]}))
@@ -182,6 +187,7 @@ def link(
     over: Columns | None = None,
     entry: Column | None = None,
     horizon: Column | None = None,
+    weights: Column | None = None,
     link: Literal["cloglog", "logit", "probit"] = "cloglog",
     log_time: bool = False,
     turnbull: Turnbull = "shaded",
@@ -198,6 +204,7 @@ def link(
     Args:
         by: The groups that get a curve each.
         over: Columns whose values get a panel each.
+        weights: As in `survival`.
         link: The scale.
         log_time: Use a logarithmic time axis, on which a straight line means a Weibull, a log-logistic or
             a log-normal distribution, by the link.
@@ -221,7 +228,7 @@ def link(
             else -(logit if link == "logit" else ndtri)(survival)
         )
 
-    estimate = Estimate.of(frame, options, over, by, entry, horizon)
+    estimate = Estimate.of(frame, options, over, by, entry, horizon, weights)
     if log_time and estimate.mapped.floor.min() < 0:
         raise InputError("`log_time` needs event times above 0. Count time from an earlier origin.")
     sheet = Sheet.of(frame, estimate.mapped.groups, over, panels)
@@ -244,6 +251,7 @@ def hazard(
     over: Columns | None = None,
     entry: Column | None = None,
     horizon: Column | None = None,
+    weights: Column | None = None,
     times: Numbers | None = None,
     bandwidth: Positive | None = None,
     density: bool = False,
@@ -256,6 +264,7 @@ def hazard(
     Args:
         by: The groups that get a curve each.
         over: Columns whose values get a panel each.
+        weights: As in `survival`.
         times: As in `df.ic.hazard`.
         bandwidth: As in `df.ic.hazard`.
         density: Draw the density in place of the hazard.
@@ -269,7 +278,7 @@ def hazard(
         >>> ic.datasets.load("bcos").ic.plot.hazard(by="treatment").title.text
         'Smoothed hazard'
     """
-    estimate = Estimate.of(frame, options, over, by, entry, horizon)
+    estimate = Estimate.of(frame, options, over, by, entry, horizon, weights)
     sheet = Sheet.of(frame, estimate.mapped.groups, over, panels)
     group, columns, notes = smoothed(estimate, None if times is None else np.unique(times), bandwidth)
     name = "density" if density else "hazard"

@@ -11,6 +11,7 @@ from benchmarks.workloads import make
 from tests.support import INF, REFERENCE, hiv_days, intervals, seven_rows
 
 ALGORITHMS = ["auto", "em", "icm", "emicm", "support_reduction"]
+ALGORITHMS += ["vertex_exchange", "intra_simplex", "projected_gradient"]
 BCOS = ic.datasets.load("bcos")
 ICENREG = {
     "bcos_pooled": (BCOS, {}),

@@ -35,7 +35,19 @@ def _starts_open(frame, turnbull):
     return frame.ic.interval_map(**FLAGS).filter(first_index=0)["left"].max() == -INF
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "em", "icm", "emicm", "support_reduction"])
+@pytest.mark.parametrize(
+    "algorithm",
+    [
+        "auto",
+        "em",
+        "icm",
+        "emicm",
+        "support_reduction",
+        "vertex_exchange",
+        "intra_simplex",
+        "projected_gradient",
+    ],
+)
 @given(tied_frames(most=25))
 def test_masses_are_the_oracles(algorithm, frame):
     matrix = incidence(frame)

@@ -1,0 +1,1 @@
+"""Smooth curves without covariates: logspline, and kernel smoothing inside the EM algorithm."""

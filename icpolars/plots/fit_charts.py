@@ -11,8 +11,10 @@ import polars as pl
 
 from icpolars.core.arguments import Columns, check_argument
 from icpolars.core.errors import InputError, counted
-from icpolars.models.results.chart_curves import checked_curves, predicted_curves
+from icpolars.models.fitting.tables import DIFFERENCE
+from icpolars.models.results.chart_curves import checked_curves, marginal_curves, predicted_curves
 from icpolars.models.results.fit import Fit, as_frame
+from icpolars.models.results.marginal import Values
 from icpolars.models.results.pool import Method, Test
 from icpolars.plots.pooled import pooled_forest
 from icpolars.plots.style import (
@@ -45,6 +47,8 @@ class FitPlots:
     def forest(self, effect: str | None = None, *, title: str | None = None) -> Chart:
         """Each ratio with its limits, on a log scale. With `over`, a panel for each term.
 
+        For `aft` with normal or logistic errors it draws the coefficients, which are differences.
+
         Args:
             effect: One of those in `ratios`, such as a Weibull fit's `"hazard ratio"`. By default the first.
             title: The chart's title, by default the model's name. With `""` there is no heading.
@@ -53,12 +57,21 @@ class FitPlots:
             >>> chart = ic.datasets.load("bcos").ic.cox("treatment").plot.forest()
         """
         fit, ratios, heading = self._fit, self._fit._tables["ratios"], self._title(title)
+        if fit._effect == DIFFERENCE:
+            terms = fit._tables["coefficients"].join(
+                fit._data.design.terms, ["study", "term"], "semi", maintain_order="left"
+            )
+            differences = terms.with_columns(
+                effect=pl.lit(DIFFERENCE), stratum=pl.lit(None, pl.String), ratio="estimate"
+            )
+            ratios = pl.concat([differences[ratios.columns], ratios])
         effects = ratios["effect"].unique(maintain_order=True).to_list()
         if effects and effect is not None and effect not in effects:
             raise InputError(f"`effect` must be one of {effects}, not {effect!r}.")
         effect = effect or fit._effect
         own = ratios.filter(pl.col("effect") == effect)
-        drawn = own.filter(pl.col("ratio").is_between(0, np.inf, closed="none"))
+        linear = effect == DIFFERENCE
+        drawn = own.filter(pl.col("ratio").is_between(-np.inf if linear else 0, np.inf, closed="none"))
         if drawn.is_empty():
             raise InputError("The fit has no ratio to draw: it has no terms, or its summary has a `note`.")
         keys = fit._data.studies.keys.columns
@@ -71,8 +84,12 @@ class FitPlots:
             place=pl.col("curve").cast(pl.Enum(layout.curves)).to_physical().cast(pl.Int32),
             text=pl.Series([ratio_text(*row) for row in drawn["ratio", "conf_low", "conf_high"].iter_rows()]),
         )
-        title, scale = safe_title(effect.capitalize()), alt.Scale(type="log", nice=False, padding=12)
-        order, axis = alt.EncodingSortField("place", op="min"), alt.Axis(values=_ticks(table), format="~g")
+        title, scale = (
+            safe_title(effect.capitalize()),
+            alt.Scale(type="linear" if linear else "log", nice=False, padding=12),
+        )
+        order = alt.EncodingSortField("place", op="min")
+        axis = alt.Axis() if linear else alt.Axis(values=_ticks(table), format="~g")
         base = alt.Chart().encode(
             alt.Y("curve:N", sort=order, title=layout.curve_title if keys else None).axis(
                 labelLimit=LABEL_WIDTH
@@ -88,7 +105,7 @@ class FitPlots:
             base.mark_square(color=PALETTE[0], size=90, opacity=1).encode(alt.X("ratio:Q", title=title)),
             base.mark_text(align="left", dx=8).encode(x=alt.value("width"), text="text:N"),
             alt.Chart()
-            .transform_calculate(one="1")
+            .transform_calculate(one="0" if linear else "1")
             .mark_rule(color=GREY)
             .encode(alt.X("one:Q", title=title)),
         ]
@@ -165,6 +182,58 @@ class FitPlots:
             parts.append("where the fit has them")
         table = thin(table, "time", ["survival", *band] if bands else ["survival"])
         return finish(layers, table, layout, self._title(title), ", ".join(parts + remarks))
+
+    def marginal(
+        self,
+        by: str | None = None,
+        *,
+        values: Values | None = None,
+        difference: bool = False,
+        bands: bool = True,
+        title: str | None = None,
+        time_label: str | None = None,
+        y_label: str | None = None,
+    ) -> Chart:
+        """The adjusted curves of `fit.marginal`, or their differences, with pointwise limits.
+
+        Args:
+            by: As in `fit.marginal`, like `values`.
+            difference: Draw each level's difference from the first.
+            bands: As in `survival`, like `title`, `time_label` and `y_label`.
+
+        Example:
+            >>> chart = ic.datasets.load("bcos").ic.aft("treatment").plot.marginal("treatment")
+        """
+        check_argument("difference", difference, bool)
+        check_argument("bands", bands, bool)
+        fit, (x, y) = self._fit, _axes(time_label, y_label)
+        labels, curves = marginal_curves(fit, by, values)
+        what = "incidence" if "incidence" in curves.columns else "survival"
+        field, band, subtitle = what, ("conf_low", "conf_high"), f"Adjusted {what}"
+        if difference:
+            field, band = "difference", ("difference_low", "difference_high")
+            curves = curves.filter(pl.col(field).is_not_null().any().over("number"))
+            if by is None or curves.is_empty():
+                raise InputError(
+                    "There is no difference to draw: `by` must name a column with two levels or more."
+                )
+            subtitle = f"Difference in adjusted {what} from the first level of {by}"
+            subtitle += f", {labels[by][0]}," if len(fit._data.studies) == 1 else ""
+            numbers, place = np.unique(curves["number"].to_numpy(), return_inverse=True)
+            labels, curves = labels[numbers], curves.with_columns(number=place)
+        y = (
+            field,
+            y[1] if y_label is not None else f"Difference in {what}" if difference else what.capitalize(),
+        )
+        table, layout = self._lay_out(labels, curves["number", "time", field, *band])
+        scale = alt.Undefined if difference else alt.Scale(domain=[0, 1])
+        step = hasattr(fit._predictor, "jump_times")
+        layers = curve_layers(layout, x, y, band if bands else None, step=step, y_scale=scale)
+        if difference:
+            layers.append(alt.Chart().mark_rule(color=GREY).encode(y=alt.datum(0)).transform_sample(1))
+        subtitle += f" with {100 * fit._confidence:g}% limits" if bands else ""
+        table = thin(table, "time", [field, *band] if bands else [field])
+        return finish(layers, table, layout, self._title(title), subtitle.rstrip(","))
 
     def check(
         self,

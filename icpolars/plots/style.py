@@ -65,7 +65,13 @@ def ratio_text(ratio: float, low: float | None, high: float | None) -> str:
     """A ratio and its limits, as in 0.65 (0.48 to 0.88)."""
 
     def figure(value: float) -> str:
-        return f"{value:.2f}" if 0.1 <= value < 100 else f"{value:.2g}" if value < 0.1 else f"{value:.3g}"
+        return (
+            f"{value:.2f}"
+            if 0.1 <= abs(value) < 100
+            else f"{value:.2g}"
+            if abs(value) < 0.1
+            else f"{value:.3g}"
+        )
 
     if low is None or high is None:
         return f"{figure(ratio)} (no limits)"

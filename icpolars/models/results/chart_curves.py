@@ -4,6 +4,7 @@ curves' points, with their `number` in those labels."""
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -14,6 +15,7 @@ from icpolars.core.columns import as_list, get_column, get_columns, unnamed
 from icpolars.core.errors import InputError
 from icpolars.core.groups import Groups
 from icpolars.core.notes import warn_of_notes
+from icpolars.core.rows import Rows
 from icpolars.curves.borrowed import Borrowed
 from icpolars.curves.estimate import Estimate
 from icpolars.curves.fit_curves import fit_curves
@@ -24,6 +26,7 @@ from icpolars.models.design.model_data import ModelData, take_intervals, with_st
 from icpolars.models.design.new_rows import refuse_dependent_terms
 from icpolars.models.fitting.tables import with_nulls
 from icpolars.models.results.fit import Fit
+from icpolars.models.results.marginal import Values
 from icpolars.models.results.predict import Subjects, place_subjects
 
 _TIMES = 150
@@ -51,6 +54,26 @@ def predicted_curves(
     answers = fit._predictor.survival(subjects.take(number), time, fit._confidence if limits else 0.0)
     del answers["std_error"]
     return labels, with_nulls({"number": number, "time": time, **answers}), remarks
+
+
+def marginal_curves(fit: Fit, by: str | None, values: Values | None) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The rows of `fit.marginal` across the data's times. The labels have any `cause`, then the level."""
+    data = fit._data
+    studies = np.unique(data.studies.of_row[_ready_rows(fit)])
+    _check_count(len(studies))
+    times = np.unique(_times(fit, studies)[1])
+    if len(times) > 2 * _TIMES:
+        times = np.linspace(times[0], times[-1], _TIMES)
+    table = fit._marginal(by, values, times, None).filter(pl.col("study").is_in(studies.tolist()))
+    names = [name for name in ("study", "cause", "level") if name in table.columns]
+    number = table.select(pl.struct(names).rle_id()).to_series()
+    curves = table[names].unique(maintain_order=True)
+    _check_count(curves.height)
+    labels = take_rows(data.studies.keys, curves["study"].to_numpy()).to_dict()
+    for name, title in (("cause", "cause"), ("level", by)):
+        if name in names and title is not None:
+            labels[title] = curves[name].cast(pl.Enum(curves[name].unique(maintain_order=True)))
+    return pl.DataFrame(labels), table.drop(*names, "note").with_columns(number=number)
 
 
 def _typical_subjects(
@@ -145,7 +168,8 @@ def checked_groups(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, Longs, I
 def checked_curves(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, pl.DataFrame, list[str]]:
     """Each group's NPMLE and the mean of its subjects' fitted curves, told apart by `source`; and remarks."""
     data, (labels, rows, group, remarks) = fit._data, checked_groups(fit, by)
-    intervals, count = take_intervals(data.intervals, rows), int(group.max()) + 1
+    weighted = Rows(len(rows), data.weight[rows], None, None)
+    intervals, count = replace(take_intervals(data.intervals, rows), rows=weighted), int(group.max()) + 1
     mapped = map_intervals(intervals, Groups(pl.DataFrame({"number": np.arange(count)}), group))
     curves, upper = fit_curves(mapped), mapped.turnbull["upper"].to_numpy()
     warn_of_notes("check", curves.notes.fill_null(Borrowed.of(Estimate(curves)).notes).to_frame(), [])
@@ -153,11 +177,14 @@ def checked_curves(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, pl.DataF
     for number in range(count):
         own = rows[group == number]
         _, time = _times(fit, data.studies.of_row[own[:1]])
-        # Under truncation the NPMLE is conditional on reaching the first entry.
+        # Under truncation the NPMLE is conditional on reaching the first entry, and not the last horizon.
         begin = -np.inf if intervals.entry is None else intervals.entry[group == number].min()
         time = np.append(max(begin, time[0]), time[time > max(begin, time[0])])
         fitted = mean_survival(fit, own, time)
-        fitted /= fitted[0] if begin > -np.inf and fitted[0] > 0 else 1.0
+        end = np.inf if intervals.horizon is None else intervals.horizon[group == number].max()
+        fitted -= mean_survival(fit, own, np.array([end])) if end < np.inf else 0.0
+        fitted /= fitted[0] if (begin > -np.inf or end < np.inf) and fitted[0] > 0 else 1.0
+        fitted[time > end] = 0.0
         parts.append(with_nulls({"number": number, "source": "Model", "time": time, "survival": fitted}))
         if curves.notes[number] is None:
             steps = (mapped.group == number) & (curves.mass > 0) & (upper < np.inf)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -82,14 +83,14 @@ class FittedCurves:
         known, later = ~beyond(time, baselines.last[stratum]), self._later(stratum, cause, time)
         unseen = np.where((baselines.counts[stratum, cause] == 0) & (time > 0), np.nan, 0.0)
 
-        def at(when: Floats) -> Reading:
+        def at(when: Floats, side: Literal[-1, 0, 1]) -> Reading:
             level, gradient, slots = self._level(subjects, cause, when)
             chance = self._chance(level)
             slope = chance * (1 - chance) if self.odds else np.exp(level - np.exp(level))
-            return Reading(1 - chance, -slope[:, None] * gradient, slots, unseen).only(known)
+            return Reading(1 - chance, -slope[:, None] * gradient, slots, unseen, side).only(known)
 
         earlier = time if baselines.stepped else np.where(beyond(later, time), 0.0, time)
-        return [at(time), at(later), at(earlier)]
+        return [at(time, 0), at(later, -1), at(earlier, 1)]
 
     @np.errstate(all="ignore")
     def incidence(

@@ -194,13 +194,17 @@ class Model(Declared[P, R]):
     Attributes:
         tables: The attributes that SQL and Spark offer, each with its columns after the `over` keys.
             The first is the main one. "summary" has one row for each analysis, and the `note`.
+        optional: Further tables, and further columns of those, that only some arguments give. An engine
+            needs one schema for all calls, so there such columns are null where the fit lacks them.
     """
 
     tables: Mapping[str, Schema]
+    optional: Mapping[str, Schema] = field(default_factory=dict)
 
     def schema(self, table: str, frame: pl.DataFrame, arguments: Arguments) -> pl.Schema:
         """One table's schema for a frame like this one, whose rows are not read."""
-        return self._joined(self._leading(frame, arguments, ["over"]), self.tables[table])
+        columns = {**self.tables.get(table, {}), **self.optional.get(table, {})}
+        return self._joined(self._leading(frame, arguments, ["over"]), columns)
 
     def checked_keys(self, frame: pl.DataFrame, arguments: Arguments) -> list[str]:
         """The names of the `over` keys, none of which may clash with a column of a table."""
@@ -228,7 +232,10 @@ def analysis(
 
 
 def model(
-    tables: Mapping[str, Schema], *, positional: tuple[str, ...] = ("left", "right", "formula")
+    tables: Mapping[str, Schema],
+    optional: Mapping[str, Schema] | None = None,
+    *,
+    positional: tuple[str, ...] = ("left", "right", "formula"),
 ) -> Callable[[Callable[Concatenate[pl.DataFrame, P], R]], Model[P, R]]:
     """Declare a `Model`."""
-    return lambda function: Model(function, tables, positional=positional)
+    return lambda function: Model(function, tables, optional or {}, positional=positional)

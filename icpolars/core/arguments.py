@@ -114,6 +114,10 @@ SHARED_HELP = {
     "entry": "Left truncation: the subject is in the data only because the event came after this time.",
     "horizon": "Right truncation: the subject is in the data only because the event came by this time.",
     "weights": "Sampling weights, such as inverse probabilities. Their unit is free, and errors are robust.",
+    "frailty": '`"gamma"` or `"normal"`: each `cluster` shares a random multiple of the hazard. The errors '
+    "are then the model's, `summary` gains `frailty_variance`, and the fit has `frailties`.",
+    "selected": 'With `frailty` and `entry`: `"clusters"`, the default, if a cluster is in the data only '
+    'because none of it had the event before entry; `"subjects"` if its members came in one by one.',
     "confidence": "The level of the confidence limits.",
     "seed": "The same data and seed give the same numbers, whatever the order of the rows or the threads.",
     "left": "The last time at which the event had not happened. Null, NaN or -inf: left-censored.",

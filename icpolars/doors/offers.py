@@ -9,6 +9,7 @@ from typing import Any
 import polars as pl
 
 from icpolars.core.analysis import Analysis, Arguments, Model
+from icpolars.core.errors import InputError
 from icpolars.doors.fit_methods import FIT_METHODS
 from icpolars.doors.polars.namespace import analyses
 
@@ -43,14 +44,20 @@ class Offer:
 
     def compute(self, frame: pl.DataFrame, arguments: Arguments) -> tuple[pl.DataFrame, list[str]]:
         """The table, and the distinct notes that came with it."""
-        names = self.schema(frame, arguments).names()
+        schema = self.schema(frame, arguments)
+        names = schema.names()
         if isinstance(self.declared, Analysis):
             table = noted = self.declared.compute(frame, arguments)
             if not self.declared.has_notes(table, frame, arguments):
                 return table[names], []
         else:
             fit = self.declared.compute(frame, arguments)
+            if not hasattr(fit, str(self.attribute)):
+                raise InputError(f"With these arguments, `{self.declared.name}` has no {self.attribute}.")
             table, noted = getattr(fit, str(self.attribute)), fit.summary
+            table = table.with_columns(
+                pl.lit(None, schema[name]).alias(name) for name in names if name not in table
+            )
         return table[names], noted["note"].drop_nulls().unique(maintain_order=True).to_list()
 
 
@@ -65,7 +72,7 @@ def offers() -> dict[str, Offer]:
         if isinstance(declared, Analysis):
             found.append(Offer(name, declared))
         else:
-            main, *others = declared.tables
+            main, *others = {**declared.tables, **declared.optional}
             found += [Offer(name, declared, main), *(Offer(f"{name}_{o}", declared, o) for o in others)]
             asked = [method.after(declared) for method in FIT_METHODS if name in method.models]
             found += [Offer(each.name, each) for each in asked]

@@ -79,6 +79,7 @@ def with_other_columns(frame):
     return frame.with_columns(
         subject=pl.row_index(),
         variables=pl.row_index() % 2,  # SQL names a lone column after its argument.
+        centre=pl.row_index() % 6,
         day=pl.col("left").abs() * 1.5 + 1,
         seen=pl.col("right").is_finite(),
         exit=pl.max_horizontal("left", pl.col("right").replace(float("inf"), None))
@@ -93,13 +94,22 @@ def with_other_columns(frame):
     )
 
 
+def _frailty(offer):
+    """A table that a frailty adds, or adds to, is asked for with one."""
+    shared = offer.attribute in getattr(offer.declared, "optional", ())
+    scale = {"scale": "hazard"} if offer.declared.name == "spline" else {}
+    return {"frailty": "gamma", "cluster": "centre", **scale} if shared else {}
+
+
 def in_polars(name, frame, **extra):
     """The table that SQL calls `ic_<name>`, for each study."""
     offer = offers()[name]
     if isinstance(offer.declared, FitThenAsk):
         return _fit_then_ask(offer.declared, frame, **extra)
     frame = frame.drop("left", "right") if name == "from_status" else frame
-    result = getattr(frame.ic, offer.declared.name)(over="study", **CALLS[offer.declared.name], **extra)
+    result = getattr(frame.ic, offer.declared.name)(
+        over="study", **CALLS[offer.declared.name] | _frailty(offer), **extra
+    )
     return getattr(result, offer.attribute) if offer.attribute else result.lazy().collect()
 
 
@@ -107,7 +117,7 @@ def in_sql(name, connection, frame, **extra):
     """The same from DuckDB, without `subject` or the input's own columns."""
     function = SqlFunction(offers()[name])
     declared = function.offer.declared
-    options = {key: key for key in declared.positional} | call_of(declared) | extra
+    options = {key: key for key in declared.positional} | call_of(declared) | _frailty(function.offer) | extra
 
     def spelt(key):
         if key == "formula":

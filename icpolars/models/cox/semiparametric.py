@@ -14,6 +14,7 @@ from icpolars.core.errors import InputError
 from icpolars.core.notes import notes_where
 from icpolars.intervals.turnbull import BOUNDS
 from icpolars.models.cox.coefficient_limits import profile_where_needed
+from icpolars.models.cox.frailty import cox_frailty
 from icpolars.models.cox.partial import Ties, partial_cox
 from icpolars.models.cox.profile import Profile
 from icpolars.models.cox.profile_curves import ProfileCurves
@@ -25,6 +26,7 @@ from icpolars.models.fitting.likelihood import check_size
 from icpolars.models.fitting.standardise import standardise
 from icpolars.models.fitting.tables import FIT_TABLES, SUMMARY, join_notes
 from icpolars.models.fitting.term_tests import departures
+from icpolars.models.frailty.options import FRAILTY_TABLES, Frailty, Selected, check_frailty
 from icpolars.models.of_ranks.rank_fit import rank_fit
 from icpolars.models.results.fit import Fit
 
@@ -40,7 +42,7 @@ _TABLES = {
 _ROUGH = "The likelihood is far from a parabola, so this is rough: see `note` in the fit's summary."
 
 
-@model(_TABLES)
+@model(_TABLES, FRAILTY_TABLES)
 def cox(
     frame: pl.DataFrame,
     formula: Formula = "1",
@@ -49,6 +51,8 @@ def cox(
     over: Columns | None = None,
     entry: Column | None = None,
     cluster: Columns | None = None,
+    frailty: Frailty | None = None,
+    selected: Selected | None = None,
     weights: Column | None = None,
     likelihood: Literal["full", "partial", "ranks"] = "full",
     ties: Ties | None = None,
@@ -91,11 +95,16 @@ def cox(
         raise InputError(
             "`ties` applies only to likelihood='partial'. The full likelihood needs no rule for ties."
         )
+    resampled = se != "profile" or resamples is not None or seed != 0
+    refused = {"weights": weights is not None, "likelihood": likelihood != "full", "bootstrap": resampled}
+    sharing = check_frailty(frailty, selected, cluster, entry, **refused)
     data = prepare(
         frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster, weights=weights
     )
     if likelihood == "ranks" or sweeps is not None:
         return _by_ranks(data, False, likelihood, sweeps, se, resamples, seed, confidence)
+    if sharing:
+        return cox_frailty(profile_problem(data, False), sharing, confidence)
     if likelihood == "partial":
         return partial_cox(data, ties or "efron", _resamples(data, se, resamples, seed), seed, confidence)
     return _fit(data, False, se, resamples, seed, confidence)

@@ -22,6 +22,9 @@ from icpolars.models.fitting.likelihood import Chunked, check_size
 from icpolars.models.fitting.standardise import standardise
 from icpolars.models.fitting.tables import FIT_TABLES, LIMITS
 from icpolars.models.fitting.term_tests import departures
+from icpolars.models.frailty.fit import FrailtyFit
+from icpolars.models.frailty.options import FRAILTY_TABLES, Frailty, Selected, check_frailty
+from icpolars.models.piecewise.frailty import ConditionalPieces, piecewise_frailty
 from icpolars.models.piecewise.piecewise_curves import PiecewiseCurves
 from icpolars.models.results.fit import Fit
 
@@ -36,7 +39,7 @@ _EMPTY_PIECE = (
 )
 
 
-@model({**FIT_TABLES, "baseline": {"stratum": pl.String, **_PIECES, **LIMITS}})
+@model({**FIT_TABLES, "baseline": {"stratum": pl.String, **_PIECES, **LIMITS}}, FRAILTY_TABLES)
 def piecewise(
     frame: pl.DataFrame,
     formula: Formula = "1",
@@ -47,6 +50,8 @@ def piecewise(
     over: Columns | None = None,
     entry: Column | None = None,
     cluster: Columns | None = None,
+    frailty: Frailty | None = None,
+    selected: Selected | None = None,
     weights: Column | None = None,
     confidence: Fraction = 0.95,
     **options: Unpack[IntervalOptions],
@@ -75,6 +80,7 @@ def piecewise(
     """
     if breaks is not None and pieces is not None:
         raise InputError("Give `breaks` or `pieces`, not both.")
+    sharing = check_frailty(frailty, selected, cluster, entry, weights=weights is not None)
     data = prepare(
         frame,
         formula,
@@ -88,15 +94,23 @@ def piecewise(
     )
     edges = _edges_from_data(data, pieces) if breaks is None else _given_edges(breaks, len(data.strata))
     problem, slots = piecewise_problem(data, edges)
-    estimates = estimate(problem)
-    curves = PiecewiseCurves(estimates, slots, edges, approximate=breaks is None and pieces is None)
+    estimates = (
+        piecewise_frailty(problem, slots, edges, sharing, confidence) if sharing else estimate(problem)
+    )
+    curves = (ConditionalPieces if sharing else PiecewiseCurves)(
+        estimates, slots, edges, approximate=breaks is None and pieces is None
+    )
     undetermined = np.logical_or.reduceat(curves.undetermined.any(axis=1), data.first_stratum[:-1])
     notes = notes_where(len(undetermined), {_UNDETERMINED: undetermined & estimates.converged})
     tables = {
         **estimates.tables(confidence),
-        "summary": estimates.summary(notes, data.thin_strata, data.lone_strata),
+        "summary": estimates.summary(notes, data.thin_strata, estimates.problem.data.lone_strata),
         "baseline": curves.baseline(confidence),
     }
+    cautions = notes_where(len(edges), {_EMPTY_PIECE: curves.has_empty_piece}) if curves.approximate else None
+    if isinstance(curves, ConditionalPieces):
+        title = "Proportional hazards model with a piecewise-constant baseline and"
+        return FrailtyFit(curves, tables, title=title, family="piecewise", cautions=cautions)
     return Fit(
         data,
         tables,
@@ -107,9 +121,7 @@ def piecewise(
         tests=(problem.standard.kept, departures(estimates)),
         family=("piecewise",),
         remarks=("A positive coefficient means earlier events.",),
-        cautions=notes_where(len(edges), {_EMPTY_PIECE: curves.has_empty_piece})
-        if curves.approximate
-        else None,
+        cautions=cautions,
     )
 
 

@@ -16,6 +16,7 @@ import polars as pl
 from icpolars.curves.confidence import critical_value
 from icpolars.kernels.types import Bools, Floats
 from icpolars.models.cox.profile import Profile
+from icpolars.models.cox.sparse_data import weighted_overfit
 from icpolars.models.fitting.estimate import Estimates
 from icpolars.models.fitting.newton import invert
 from icpolars.models.fitting.tables import at_terms, chi_square_tail, diagonal, join_notes, note_terms
@@ -186,6 +187,7 @@ def _own(ends: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def profile_where_needed(estimates: Estimates, profile: Profile, confidence: float) -> Profiled:
+    estimates = replace(estimates, overfit=weighted_overfit(profile))
     curvature, maximum, small = _Curvature(estimates, profile), estimates.maximum, estimates.small_sample
     named, scale = estimates.problem.data.design.terms, estimates.problem.standard.scale
     if not (terms := curvature.suspects()).any():

@@ -23,6 +23,8 @@ from icpolars.models.results.readings import Reading
 _DEPENDENT = 1e-10  # An eigenvalue of the scores' products below this share of the largest is rounding.
 _LEAST_EFFECT = 1e-6  # The search needs a deviance above 0.
 _LIMIT_STEPS = 40
+# The share of a baseline's margin that averages out over strata. The rest is for a bias that they share.
+_RANDOM = 2 / 3
 
 
 def _times(matrices: Floats, study: Ints, vectors: Floats) -> Floats:
@@ -209,12 +211,14 @@ class ProfileCurves:
             steep = np.where(hazard < np.inf, survival * self._pace(hazard), 0.0)
             return Reading(survival, -steep[:, None] * (z + drift[place]), slots, steep * margin[place], side)
 
-        bounds, sides = [], []
+        data = self.profile.data
+        several = np.diff(data.first_stratum)[data.study_of_stratum[stratum]] > 1
+        bounds, sides, random = [], [], np.where(several & self._interval_censored[stratum], _RANDOM, 1.0)
         for upper, (step, point) in points.items():
             drift, error = self._slopes(point, stratum, np.zeros((len(stratum), z.shape[1])))
             limit, margin = self._baseline_limit(upper, step, point, stratum, error, critical)
             bounds.append(limit)
-            sides.append(reading(limit, margin, drift, -1 if upper else 1))
+            sides.append(reading(limit, margin * random, drift, -1 if upper else 1))
         link = self._link_after(points[False][1], stratum)
         steepest = np.where((bounds[1] < 0) & (bounds[0] > 0), 0.0, link)
         return [reading(link, critical * error, drift), *sides, reading(steepest, 0.0 * error, drift)]

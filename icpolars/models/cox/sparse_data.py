@@ -74,6 +74,20 @@ def sparse_strata_notes(estimates: Estimates, profile: Profile) -> pl.Series:
     return data.thin_strata.fill_null(notes_where(len(strata), {_SPARSE: biased}))
 
 
+@np.errstate(all="ignore")
+def weighted_overfit(profile: Profile) -> Floats | float:
+    """With sampling weights: how far the sandwich falls short, as the baseline follows the heaviest subjects.
+
+    The share is that by which the baseline's parameters stretch a coefficient, had the study only as many
+    subjects as its weights leave in effect.
+    """
+    data = profile.data
+    if data.sampling is None:
+        return 1.0
+    loss = data.total(data.sampling) / data.subjects
+    return np.square(1 + np.nan_to_num(_PER_PARAMETER * _coarse_parameters_per_event(profile) * loss))
+
+
 def _coarse_parameters_per_event(profile: Profile) -> Floats:
     """For each study, its baselines' parameters for each event, times how coarsely the events are seen.
 
@@ -86,4 +100,8 @@ def _coarse_parameters_per_event(profile: Profile) -> Floats:
     study = data.study_of_stratum[profile.mapped.group]
     event = np.add.reduceat(weight * (data.intervals.right < np.inf)[profile.order], starts[:-1])
     coarse = np.bincount(study[base], event * (np.exp(-before) - np.exp(-after)) ** 2, len(data.studies))
-    return np.bincount(study, (jump > 0) & (level < np.inf)) * coarse / data.events**2
+    return (
+        np.bincount(study, (jump > 0) & (level < np.inf))
+        * coarse
+        / (data.events * data.total(data.intervals.right < np.inf))
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import cast
 
@@ -97,6 +97,7 @@ class Estimates:
         null_loglik: The maximum without covariates, or NaN.
         solved: For each study, whether it has any answer.
         covariance: For each study, the covariance of the parameters; zero for those that are not free.
+        overfit: What multiplies the robust variance of the coefficients, in their limits and tests.
     """
 
     problem: Problem
@@ -104,6 +105,7 @@ class Estimates:
     null_loglik: Floats
     solved: Bools
     covariance: Floats
+    overfit: Floats | float = field(default=1.0, kw_only=True)
 
     @cached_property
     def known(self) -> Bools:
@@ -135,13 +137,15 @@ class Estimates:
         if problem.data.cluster is None:
             return None
         inverse, _ = invert(self.maximum.information, self.known, problem.unit)
-        return SmallSample.of(problem.data, problem.standard.z, inverse)
+        small = SmallSample.of(problem.data, problem.standard.z, inverse)
+        return replace(small, inflation=small.inflation * self.overfit)
 
     def critical(self, confidence: float, stratum: Ints) -> Floats:
         """How many standard errors a limit is from a value of each stratum's curve."""
         if (small := self.small_sample) is None:
             return np.full(len(stratum), critical_value(confidence))
-        return small.critical(confidence, small.curve_df)[self.problem.data.study_of_stratum[stratum]]
+        critical: Floats = small.critical(confidence, small.curve_df) / np.sqrt(self.overfit)
+        return critical[self.problem.data.study_of_stratum[stratum]]
 
     @property
     def _shaky(self) -> pl.Series:

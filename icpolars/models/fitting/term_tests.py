@@ -35,7 +35,7 @@ class Departure:
         small, count = self.estimates.small_sample, tested.sum(axis=1)
         if small is None:
             return chi_square_tail(statistic, count)
-        if self.score:
+        if self.score and not self.estimates.problem.data.lone_subjects:
             # The clusters' scores are not centred, so their mean's square is part of their variance.
             clusters = np.diff(self.estimates.problem.data.cluster_offsets)
             statistic = statistic / np.maximum(1 - statistic / clusters, 0.0)

@@ -13,7 +13,7 @@ from icpolars.core.notes import notes_where, warn_of_notes
 from icpolars.kernels.types import Longs
 from icpolars.models.design.model_data import ModelData
 from icpolars.models.fitting.standardise import standardise
-from icpolars.models.fitting.tables import chi_square_tail, with_nulls
+from icpolars.models.fitting.tables import with_nulls
 from icpolars.models.results.fit import Fit
 
 _PARTIAL = ("efron", "breslow")  # The families of Cox's partial likelihood.
@@ -50,7 +50,7 @@ def compare(small: Fit, large: Fit) -> pl.DataFrame:
             raise InputError(f"`{name}` is no maximum likelihood fit, so there is no likelihood-ratio test.")
         if fit._data.sampling is not None:
             raise InputError("A likelihood-ratio test cannot allow for `weights`. Use `fit.test_terms()`.")
-        if fit._data.cluster is not None:
+        if fit._robust:
             raise InputError("A likelihood-ratio test cannot allow for `cluster`. Use `fit.test_terms()`.")
     _check_nested(small, large)
     below, above = small._tables["summary"], large._tables["summary"]
@@ -71,7 +71,7 @@ def compare(small: Fit, large: Fit) -> pl.DataFrame:
         "loglik_large": high,
         "statistic": statistic,
         "df": above["parameters"] - below["parameters"],
-        "p_value": chi_square_tail(statistic, df),
+        "p_value": large._lr_tail(small, statistic, df),
         "note": notes,
     }
     table = large._keyed(with_nulls(columns), "compare")

@@ -21,7 +21,7 @@ from icpolars.core.invalid import show
 from icpolars.core.notes import notes_where, warn_of_notes
 from icpolars.kernels.types import Bools, Floats
 from icpolars.models.design.model_data import ONE_CLUSTER, ModelData
-from icpolars.models.fitting.tables import DIFFERENCE, join_notes, ratio_table
+from icpolars.models.fitting.tables import DIFFERENCE, chi_square_tail, join_notes, ratio_table
 from icpolars.models.fitting.term_tests import Departure, term_table
 from icpolars.models.results.concordance import concordance_table
 from icpolars.models.results.marginal import Values, marginal_table
@@ -350,6 +350,15 @@ class Fit:
     def _in_memory(self) -> Fit:
         return self
 
+    @property
+    def _robust(self) -> bool:
+        """Whether the errors allow for clusters that the likelihood ignores."""
+        return self._data.cluster is not None
+
+    def _lr_tail(self, small: Fit, statistic: Floats, df: Floats) -> Floats:
+        """Each study's p-value of the likelihood ratio against `small`."""
+        return chi_square_tail(statistic, df)
+
     def _loglik_within(self, large: Fit) -> Floats:
         """Each study's log-likelihood, as the null hypothesis of `large`."""
         return self._tables["summary"]["loglik"].to_numpy()
@@ -415,7 +424,7 @@ class Fit:
                 f"Standard errors allow for weights{'' if self._data.lone_subjects else ' and clusters'}. "
                 "A likelihood-ratio test, AIC and BIC cannot, so none is given."
             )
-        elif self._data.cluster is not None:
+        elif self._robust:
             parts.append(
                 "Standard errors allow for clusters, and limits and p-values for how few they are. "
                 "A likelihood-ratio test cannot, so none is given."

@@ -16,6 +16,7 @@ from icpolars.models.design.size import check_cells
 
 _MOST_INNER = 20
 _MOST_CELLS = 20_000_000
+_BOUNDED = 0.25  # With this share of events that have a left end, the others place no inner knot.
 _APART = 1e-6  # Log times closer than this are one knot.
 _FEWER = "The events have too few distinct times for so many `knots`, so there are fewer: see `baseline`."
 
@@ -69,8 +70,11 @@ def _from_data(data: ModelData, inner: int) -> Floats:
     probs = np.arange(inner + 2) / gaps
     knots = _quantiles(ends.with_columns(count=1), probs)
     if inner:
-        count = 1 if times.rows.freq is None else times.rows.freq[seen]
+        # Most left-censored rows end at the first visit, where an inner knot would crowd the first one.
+        count, bounded = data.count[seen], times.left[seen] > 0
+        few = np.bincount(stratum, count * bounded, strata) < _BOUNDED * np.bincount(stratum, count, strata)
         middles = pl.DataFrame({"stratum": stratum, "time": np.log(left / 2 + right / 2), "count": count})
+        middles = middles.filter(bounded | few[stratum])
         usual = np.where((probs > 0) & (probs < 1), _quantiles(_in_order(middles, strata), probs), knots)
         # On a common schedule those may tie. The quantiles of the distinct ends cannot.
         apart = ((np.diff(usual, axis=1) > _APART) | (probs[:, 1:] > 1)).all(axis=1)
@@ -88,7 +92,10 @@ def _quantiles(table: pl.DataFrame, probs: Floats) -> Floats:
     """R's default quantiles of each stratum's sorted times, which come `count` times each. 0 if none."""
     if table.is_empty():
         return np.zeros(probs.shape)
-    time, counted = table["time"].to_numpy(), np.append(0, np.cumsum(table["count"].to_numpy(), dtype=np.int64))
+    time, counted = (
+        table["time"].to_numpy(),
+        np.append(0, np.cumsum(table["count"].to_numpy(), dtype=np.int64)),
+    )
     bounds = counted[np.searchsorted(table["stratum"].to_numpy(), np.arange(len(probs) + 1))]
     last = np.diff(bounds)[:, None] - 1
     place = np.minimum(probs, 1.0) * last

@@ -19,7 +19,7 @@ from icpolars.models.spline.basis import Basis
 
 _BARRIERS = (1e-4, 1e-6, 1e-8)  # For each subject. The last is about what it costs in log-likelihood.
 _PULL = 0.01  # Keeps the barrier from raising for ever a slope of which the data say nothing.
-_VAGUE = 100.0  # A height with this standard error is set by the barrier, not by the data.
+_VAGUE = 100.0  # A parameter with this standard error is set by the barrier, not by the data.
 _LEVEL = 1e-3  # A slope below this, over the span of the knots, has been stopped at 0.
 
 
@@ -52,12 +52,9 @@ class RisingProblem(Problem):
         # The barrier's curvature would take a slope of 0 as known, so the errors do without it if they can.
         inverse, concave = invert(information, free & again[:, None], self.unit)
         information[~concave] = held.information[~concave]
-        vague = is_height & concave[:, None] & (diagonal(inverse) > _VAGUE**2)
+        vague = concave[:, None] & (diagonal(inverse) > _VAGUE**2)
         held = replace(held, loglik=loglik, information=information, flat=held.flat | vague)
-        parts = {name: part.copy() for name, part in vars(found).items()}
-        for name, part in parts.items():
-            part[again] = getattr(held, name)[again]
-        return Maximum(**parts | {"iterations": steps})
+        return replace(found.replaced(held, again), iterations=steps)
 
     def constrained(self, theta: Floats) -> Bools:
         """For each study, whether a spline is level somewhere, where it would otherwise fall."""

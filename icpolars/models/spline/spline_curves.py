@@ -14,6 +14,7 @@ from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.models.aft.aft_curves import error_quantiles, log_times
 from icpolars.models.fitting.estimate import Estimates
 from icpolars.models.fitting.tables import with_nulls
+from icpolars.models.results.crossing import first_crossing
 from icpolars.models.results.predict import Subjects
 from icpolars.models.results.readings import Reading
 from icpolars.models.spline.basis import Basis
@@ -74,13 +75,17 @@ class SplineCurves:
 
     def _cumulative(self, eta: Floats) -> tuple[Floats, Floats]:
         """The cumulative hazard and its derivative."""
-        hazard, rate, _ = np.where(np.isnan(eta), np.nan, error_hazards(self.family, eta, np.zeros(len(eta))).T)
+        hazard, rate, _ = np.where(
+            np.isnan(eta), np.nan, error_hazards(self.family, eta, np.zeros(len(eta))).T
+        )
         return hazard, rate
 
     @np.errstate(all="ignore")
     def survival(self, subjects: Subjects, time: Floats, confidence: float) -> dict[str, Floats]:
         eta, gradient = self._eta(subjects, np.log(np.maximum(time, 0.0)))
-        error, margin = (np.where(np.isinf(eta), 0.0, one) for one in self._error(subjects, gradient, confidence))
+        error, margin = (
+            np.where(np.isinf(eta), 0.0, one) for one in self._error(subjects, gradient, confidence)
+        )
         hazard, rate = self._cumulative(eta)
         survival = np.exp(-hazard)
         return {
@@ -101,18 +106,22 @@ class SplineCurves:
 
     @np.errstate(all="ignore")
     def quantiles(self, subjects: Subjects, prob: Floats, confidence: float) -> dict[str, Floats]:
+        """Limits are the times at which those of survival reach the goal."""
         goal = error_quantiles(self.family, prob, np.zeros(len(prob)))[0]
-        goal -= self.estimates.scores(subjects.x, subjects.stratum)[1]
-        log_time = self.basis.reaching(goal, self.heights[subjects.stratum], subjects.stratum)
+        log_time = self.basis.reaching(
+            goal - self.risk(subjects), self.heights[subjects.stratum], subjects.stratum
+        )
         # A spline that ends level never gets there.
         log_time[np.isinf(np.log(np.exp(log_time)))] = np.nan
-        margin = self._error(subjects, self._eta(subjects, log_time)[1], confidence)[1]
-        margin /= self._slope(subjects, log_time)[0]
-        return {
-            "time": np.exp(log_time),
-            "conf_low": np.exp(log_time - margin),
-            "conf_high": np.exp(log_time + margin),
-        }
+
+        def limit(direction: int) -> Floats:
+            def excess(at: Floats) -> Floats:
+                eta, gradient = self._eta(subjects, at)
+                return self._error(subjects, gradient, confidence)[1] - direction * (eta - goal)
+
+            return np.exp(first_crossing(excess, log_time, direction))
+
+        return {"time": np.exp(log_time), "conf_low": limit(-1), "conf_high": limit(1)}
 
     @np.errstate(all="ignore")
     def hazard(self, subjects: Subjects, time: Floats, confidence: float) -> dict[str, Floats]:
@@ -145,6 +154,8 @@ class SplineCurves:
         data = self.estimates.problem.data
         stratum, knot = np.argwhere(self.basis.real).astype(np.int32).T
         study, time = data.study_of_stratum[stratum], self.knots[stratum, knot]
-        found = self.survival(Subjects(study, stratum, np.zeros((len(study), data.design.width))), time, confidence)
+        found = self.survival(
+            Subjects(study, stratum, np.zeros((len(study), data.design.width))), time, confidence
+        )
         columns = {name: np.where(self.ready[study], values, np.nan) for name, values in found.items()}
         return data.strata.keys[stratum].hstack(with_nulls({"knot": time, **columns}))

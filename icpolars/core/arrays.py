@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 def offsets_from(sizes: NDArray[Any]) -> NDArray[np.int64]:
     offsets = np.zeros(len(sizes) + 1, np.int64)
-    np.cumsum(sizes, out=offsets[1:])
+    offsets[1:] = sizes
+    np.add.accumulate(offsets, out=offsets)
     return offsets
 
 
 def part_of_each(offsets: NDArray[np.int64]) -> NDArray[np.int32]:
     """For each element, the number of the part that holds it."""
-    return np.repeat(np.arange(len(offsets) - 1, dtype=np.int32), np.diff(offsets))
+    return np.arange(len(offsets) - 1, dtype=np.int32).repeat(offsets[1:] - offsets[:-1])
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import polars as pl
 
@@ -88,7 +89,20 @@ def get_columns(frame: pl.DataFrame, **arguments: Columns | None) -> pl.DataFram
                         "Name it once, or give one of them another name with `.alias()`."
                     )
                 found[series.name] = series
-    return pl.DataFrame(found)
+    return _side_by_side(found.values())
+
+
+def frame_of(columns: Mapping[str, Any], nan_to_null: bool = False) -> pl.DataFrame:
+    """As `pl.DataFrame` for series and arrays of one length, in half the time, which a small call notices."""
+    return _side_by_side(
+        values.alias(name) if type(values) is pl.Series else pl.Series(name, values, nan_to_null=nan_to_null)
+        for name, values in columns.items()
+    )
+
+
+def _side_by_side(columns: Iterable[pl.Series]) -> pl.DataFrame:
+    given = list(columns)
+    return given[0].to_frame().hstack(given[1:]) if given else pl.DataFrame()
 
 
 def _evaluate(frame: pl.DataFrame, column: Column, argument: str) -> list[pl.Series]:

@@ -105,13 +105,14 @@ def _coded_without_join(column: pl.Series) -> tuple[pl.DataFrame, Ints] | None:
     """Arms and study numbers need no hashing: a table with a place for each value will do."""
     if column.has_nulls() or column.is_empty():
         return None
-    if column.dtype in _COUNTABLE:
-        codes = unnamed(column).to_physical()
-    elif column.dtype == pl.String and len(column) < _FEW_ROWS:
-        codes = unnamed(column).rank("dense")
-    else:
+    if column.dtype == pl.String and len(column) < _FEW_ROWS:  # Done before Polars has planned a query.
+        labels = column.to_list()
+        number = {label: place for place, label in enumerate(sorted(set(labels)))}
+        keys = pl.Series(column.name, list(number), pl.String).to_frame()
+        return keys, np.fromiter(map(number.get, labels), np.int32, len(labels))
+    if column.dtype not in _COUNTABLE:
         return None
-    values = codes.cast(pl.Int64).to_numpy()
+    values = unnamed(column).to_physical().cast(pl.Int64).to_numpy()
     least, most = int(values.min()), int(values.max())
     if most - least > 4 * len(values):
         return None

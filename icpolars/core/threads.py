@@ -35,7 +35,8 @@ def run_tasks(kernel: Callable[..., object], costs: NDArray[Any], *arguments: An
     It should return soon after `cancel[0]` turns true.
     """
     cancel = np.zeros(1, np.bool_)
-    spent = np.concatenate([[0.0], np.cumsum(costs, dtype=np.float64)])
+    spent = np.zeros(len(costs) + 1)
+    np.add.accumulate(costs, dtype=np.float64, out=spent[1:])
     with Progress(spent[-1], label) as progress:
         if spent[-1] < _LEAST_COST:
             kernel(0, len(costs), cancel, *arguments)

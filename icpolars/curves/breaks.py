@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from icpolars.intervals.map import IntervalMap, Spans
+from icpolars.intervals.map import IntervalMap
+from icpolars.intervals.spans import Spans
 from icpolars.kernels.curves.truncated import VANISHING
 from icpolars.kernels.intervals.ends import ROUNDING
 from icpolars.kernels.types import Bools, Floats, Ints, Longs

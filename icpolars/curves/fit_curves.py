@@ -112,7 +112,7 @@ def fit_curves(
     """Fit all groups, over the threads. `start` has a mass for each Turnbull interval."""
     solver, variant, default_max_iter = _SOLVERS[algorithm]
     groups = len(mapped.groups)
-    mass = np.zeros(mapped.turnbull.height) if start is None else np.array(start, np.float64)
+    mass = np.zeros(mapped.offsets[-1]) if start is None else np.array(start, np.float64)
     iterations, errors = np.zeros(groups, np.int64), np.zeros(groups)
     if mapped.windows is not None:
         if algorithm != "auto":

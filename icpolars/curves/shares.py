@@ -13,7 +13,7 @@ from icpolars.core.arrays import offsets_from, part_of_each
 from icpolars.core.errors import InputError, counted, warn
 from icpolars.curves.estimate import as_column
 from icpolars.curves.weighting import Weighted
-from icpolars.intervals.map import Spans
+from icpolars.intervals.spans import Spans
 from icpolars.intervals.turnbull import BOUNDS
 from icpolars.kernels.npmle.likelihood import cover_sums, span_sums
 from icpolars.kernels.types import Floats, Ints, Longs

@@ -78,7 +78,7 @@ def check_intervals(
     shown = [get_column(frame, options["left"], "left"), get_column(frame, options["right"], "right")]
     left, right = read_ends(clock, shown, ("left", "right"), invalid)
     closure = _read_closure(frame, options, left, right, invalid)
-    if not np.all(closure):
+    if not (closure if isinstance(closure, int) else closure.all()):
         invalid.add(
             (left == right) & (closure == 0),
             "the interval is empty, with equal ends that are both open",

@@ -50,14 +50,18 @@ class Distinct:
         return spread
 
 
+def every_row(intervals: Intervals) -> Distinct:
+    """Each row stands for itself."""
+    freq, none = intervals.rows.freq, np.empty(0, np.int64)
+    return Distinct(None, np.empty(0) if freq is None else freq, none, none, np.empty(0, np.int32))
+
+
 def distinct_rows(intervals: Intervals, groups: Groups) -> Distinct:
     """Find the rows with equal group and ends, a slice for each thread, unless they are too rare to pay."""
-    count, freq = intervals.rows.count, intervals.rows.freq
-    weight = np.empty(0) if freq is None else freq
-    slices = np.linspace(0, count, min(pl.thread_pool_size(), count // _LEAST_SLICE + 1) + 1).astype(np.int64)
-    every_row = Distinct(None, weight, slices, slices, np.empty(0, np.int32))
+    count, unmerged = intervals.rows.count, every_row(intervals)
     if count < _FEW_ROWS or intervals.entry is not None or intervals.horizon is not None:
-        return every_row
+        return unmerged
+    slices = np.linspace(0, count, min(pl.thread_pool_size(), count // _LEAST_SLICE + 1) + 1).astype(np.int64)
     kind, example, total = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count)
     kinds = np.zeros(len(slices) - 1, np.int64)
     bits = (
@@ -67,9 +71,20 @@ def distinct_rows(intervals: Intervals, groups: Groups) -> Distinct:
         frozen(np.empty(0, np.uint8)) if isinstance(intervals.closure, int) else intervals.closure,
     )
     with showing_progress(False):
-        run_tasks(find_repeats, np.diff(slices), slices, bits, weight, kind, example, total, kinds, label="")
+        run_tasks(
+            find_repeats,
+            np.diff(slices),
+            slices,
+            bits,
+            unmerged.weight,
+            kind,
+            example,
+            total,
+            kinds,
+            label="",
+        )
     if kinds.min() < 0:
-        return every_row
+        return unmerged
     filled = [slice(begin, begin + found) for begin, found in zip(slices, kinds, strict=False)]
     examples = np.concatenate([example[part] for part in filled])
     totals = np.concatenate([total[part] for part in filled])

@@ -1,9 +1,9 @@
-"""Turnbull intervals by one sort of all groups' endpoints, in Polars expressions.
+"""Turnbull intervals by one sort of all groups' endpoints.
 
 In the sorted endpoints a Turnbull interval is a left end followed at once by a right end. The running
 count of those tells each row the first and the last interval that it holds.
 
-Sorting bare integers is three times as fast as sorting a frame. So each endpoint is one UInt64 key:
+Sorting bare integers is many times as fast as sorting a frame. So each endpoint is one UInt64 key:
 
     group | leading bits of the time | side | place
 
@@ -13,6 +13,8 @@ and the few neighbours that the leading bits cannot tell apart are sorted again 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -32,18 +34,34 @@ from icpolars.kernels.intervals.ends import (
 from icpolars.kernels.types import Bools, Bytes, Floats, Ints, Words
 
 
+class Bounds(NamedTuple):
+    """Turnbull intervals."""
+
+    lower: Floats
+    upper: Floats
+    lower_closed: Bools
+    upper_closed: Bools
+
+
 @dataclass(frozen=True)
 class Located:
     """The Turnbull intervals of all groups, and where each row's ends fall among them.
 
     Attributes:
-        turnbull: `group, lower, upper, lower_closed, upper_closed`, sorted.
+        group: The group of each Turnbull interval, sorted.
+        bounds: Their ends.
         passed: For the left ends, the right ends, then each kind of edge given: how many Turnbull
             intervals, of all groups, end at or before that point.
     """
 
-    turnbull: pl.DataFrame
+    group: Ints
+    bounds: Bounds
     passed: list[Ints]
+
+    @cached_property
+    def turnbull(self) -> pl.DataFrame:
+        """`group` and `bounds` as a table."""
+        return pl.DataFrame({"group": self.group, **self.bounds._asdict()})
 
 
 @dataclass(frozen=True)
@@ -90,7 +108,8 @@ def locate(
     pack_ends(times, group, frozen(np.atleast_1d(np.asarray(closure, np.uint8))), fields, key)
     for block, (_, side) in enumerate(edges, start=2):
         pack_edges(times, group, block, side, fields, key)
-    key = _untangled(pl.Series(key).sort(), times, layout)
+    key.sort()
+    _untangle(key, times, layout)
     located = _count_intervals(key, times, layout, 2 + len(edges))
     # A chain of other rows' ends, each within rounding of the next, can join a row's two ends.
     joined = located.passed[0] >= located.passed[1]
@@ -99,14 +118,13 @@ def locate(
     return located
 
 
-def _untangled(keys: pl.Series, times: Floats, layout: _Layout) -> Words:
+def _untangle(key: Words, times: Floats, layout: _Layout) -> None:
     """Put near neighbours in order, and in `times` make those that differ only by rounding equal."""
-    key, chosen = frozen(keys.to_numpy()), np.zeros(len(keys), np.bool_)
+    chosen = np.zeros(len(key), np.bool_)
     if not mark_tangles(key, times, layout.place_bits, chosen):
-        return key
+        return
     at = np.flatnonzero(chosen)
     few = key[at]
-    del key  # Or Polars would copy all the keys to change a few.
     time, group = pl.col("time"), pl.col("group")
     new_time = (time - time.shift() > ROUNDING * time.abs()) | (time.is_infinite() & (time != time.shift()))
     new_time = (new_time | (group != group.shift())).fill_null(True)
@@ -125,25 +143,22 @@ def _untangled(keys: pl.Series, times: Floats, layout: _Layout) -> Words:
         .collect()
     )
     times[layout.place(ends["key"].to_numpy())] = ends["time"].to_numpy()
-    return frozen(keys.scatter(at, ends["key"]).to_numpy())
+    key[at] = ends["key"].to_numpy()
 
 
 def _count_intervals(key: Words, times: Floats, layout: _Layout, blocks: int) -> Located:
-    is_left = pl.Series(layout.is_left(key))
-    completes = (is_left.shift(fill_value=False) & ~is_left).to_numpy(writable=True)
+    is_left, completes = layout.is_left(key), np.zeros(len(key), np.bool_)
+    np.greater(is_left[:-1], is_left[1:], out=completes[1:])
     if blocks > 2:  # A group may then end with a horizon, and the next start with an entry.
         completes &= np.diff(layout.group(key), prepend=0) == 0
     at = np.flatnonzero(completes)
     opening, closing = key[at - 1], key[at]
-    turnbull = pl.DataFrame(
-        {
-            "group": layout.group(closing),
-            "lower": times[layout.place(opening)],
-            "upper": times[layout.place(closing)],
-            "lower_closed": layout.side(opening) == CLOSED_LEFT,
-            "upper_closed": layout.side(closing) == CLOSED_RIGHT,
-        }
+    bounds = Bounds(
+        times[layout.place(opening)],
+        times[layout.place(closing)],
+        layout.side(opening) == CLOSED_LEFT,
+        layout.side(closing) == CLOSED_RIGHT,
     )
     passed = np.empty(len(key), np.int32)
     count_to_places(key, completes, layout.place_bits, passed)
-    return Located(turnbull, np.split(passed, blocks))
+    return Located(layout.group(closing), bounds, list(passed.reshape(blocks, -1)))

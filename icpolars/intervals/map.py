@@ -2,52 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from icpolars.core.arrays import frozen, part_of_each
+from icpolars.core.columns import frame_of
 from icpolars.core.groups import Groups
 from icpolars.intervals.check import Intervals, with_bit
-from icpolars.intervals.distinct import Distinct, distinct_rows
-from icpolars.intervals.endpoints import locate
+from icpolars.intervals.distinct import Distinct, distinct_rows, every_row
+from icpolars.intervals.endpoints import Bounds, locate
+from icpolars.intervals.shared_ends import map_shared_ends
+from icpolars.intervals.spans import Spans, merge_spans
 from icpolars.intervals.uninformative import floor_of, informative_rows, only_rows, says_nothing
 from icpolars.kernels.intervals.ends import LEFT_CLOSED
-from icpolars.kernels.intervals.merge import count_sorted_pairs, merge_pairs
 from icpolars.kernels.types import Floats, Ints, Longs
-
-_MANY_ROWS = 500_000
-
-
-@dataclass(frozen=True)
-class Spans:
-    """The distinct (first, last) pairs of each group, sorted, so that row order leaves no trace.
-
-    Attributes:
-        offsets: Where each group's spans start.
-        first: The first Turnbull interval of each span, counted from 0 within its group.
-        last: Its last, inclusive.
-        weight: The number of subjects.
-        places: Works out which span each of the merged rows went to.
-    """
-
-    offsets: Longs
-    first: Ints
-    last: Ints
-    weight: Floats
-    places: Callable[[], Ints]
-
-    @property
-    def arrays(self) -> tuple[Longs, Ints, Ints, Floats]:
-        """The form in which kernels take them."""
-        return self.offsets, self.first, self.last, self.weight
-
-    @cached_property
-    def group(self) -> Ints:
-        return part_of_each(self.offsets)
 
 
 @dataclass(frozen=True)
@@ -122,6 +93,11 @@ def map_informative(intervals: Intervals, groups: Groups) -> IntervalMap:
 
 def map_intervals(intervals: Intervals, groups: Groups) -> IntervalMap:
     """Map the rows of all groups in one pass."""
+    if shared := map_shared_ends(intervals, groups):
+        bounds, offsets, spans = shared
+        floor = floor_of(intervals.left, intervals.right, groups.of_row, len(groups))
+        turnbull = _with_floor(bounds, offsets, floor)
+        return IntervalMap(intervals, groups, turnbull, offsets, floor, spans, None, every_row(intervals))
     distinct = distinct_rows(intervals, groups)
     take = distinct.take
     left, right, group = take(intervals.left), take(intervals.right), take(groups.of_row)
@@ -131,17 +107,16 @@ def map_intervals(intervals: Intervals, groups: Groups) -> IntervalMap:
         left = take(intervals.left)
     closure = intervals.closure if isinstance(intervals.closure, int) else take(intervals.closure)
     located = locate(group, len(groups), left, right, closure, intervals.entry, intervals.horizon)
-    interval_group = located.turnbull["group"].to_numpy()
-    offsets = np.searchsorted(interval_group, np.arange(len(groups) + 1, dtype=np.int32))
-    turnbull = _with_floor(located.turnbull.drop("group"), offsets, floor)
+    offsets = np.searchsorted(located.group, np.arange(len(groups) + 1, dtype=np.int32))
+    turnbull = _with_floor(located.bounds, offsets, floor)
 
     first, beyond, *edges = located.passed
-    spans = _merge_spans(first, beyond, distinct.weight, offsets)
+    spans = merge_spans(first, beyond, distinct.weight, offsets)
     windows = None
     if edges:
         opens = offsets[group].astype(np.int32) if intervals.entry is None else edges[0]
         closes = offsets[group + 1].astype(np.int32) if intervals.horizon is None else edges[-1]
-        windows = _merge_spans(opens, closes, distinct.weight, offsets)
+        windows = merge_spans(opens, closes, distinct.weight, offsets)
     return IntervalMap(intervals, groups, turnbull, offsets, floor, spans, windows, distinct)
 
 
@@ -155,30 +130,8 @@ def _from_floor(intervals: Intervals, floor: Floats) -> Intervals:
     )
 
 
-def _with_floor(turnbull: pl.DataFrame, offsets: Longs, floor: Floats) -> pl.DataFrame:
+def _with_floor(bounds: Bounds, offsets: Longs, floor: Floats) -> pl.DataFrame:
     """Show the open start of a group's first interval as that group's floor."""
-    lower, leading = turnbull["lower"].to_numpy(writable=True), offsets[:-1]
+    lower, leading = bounds.lower, offsets[:-1]
     lower[leading] = np.where(lower[leading] == -np.inf, floor, lower[leading])
-    return turnbull.replace_column(0, pl.Series("lower", lower))
-
-
-def _merge_spans(begins: Ints, ends: Ints, weights: Floats, offsets: Longs) -> Spans:
-    points = int(offsets[-1])
-    merged = cache(lambda: merge_pairs(begins, ends, weights, points, points + 1))
-    if len(weights) or len(begins) < _MANY_ROWS:
-        first, beyond, weight, _ = merged()
-    else:
-        first, beyond, weight = _count_pairs(begins, ends)
-    span_offsets = np.searchsorted(first, offsets.astype(np.int32))
-    base = np.repeat(offsets[:-1].astype(np.int32), np.diff(span_offsets)) if len(offsets) > 2 else 0
-    return Spans(span_offsets, first - base, beyond - (base + 1), weight, lambda: merged()[3])
-
-
-def _count_pairs(begins: Ints, ends: Ints) -> tuple[Ints, Ints, Floats]:
-    """As `merge_pairs`, by a sort that stays in the cache and does not follow each row."""
-    packed = begins.astype(np.int64)
-    packed <<= 32
-    packed |= ends
-    first, beyond, weight = np.empty_like(begins), np.empty_like(ends), np.empty(len(ends))
-    pairs = count_sorted_pairs(frozen(pl.Series(packed).sort().to_numpy()), first, beyond, weight)
-    return first[:pairs], beyond[:pairs], weight[:pairs]
+    return frame_of(bounds._asdict())

@@ -18,13 +18,18 @@ from icpolars.kernels.types import Bools, Floats, Ints
 def floor_of(left: Floats, right: Floats, group: Ints, groups: int) -> Floats:
     """For each group, the time at which a left-censored interval starts: 0 or -inf."""
     floor = np.zeros(groups)
-    floor[group[((left < 0) & (left > -np.inf)) | (right <= 0)]] = -np.inf
+    if left.min(initial=0.0) < 0 or right.min(initial=1.0) <= 0:
+        floor[group[((left < 0) & (left > -np.inf)) | (right <= 0)]] = -np.inf
     return floor
 
 
 def says_nothing(intervals: Intervals, groups: Groups) -> Bools:
     """For each row, whether its interval is (0, inf), or under truncation the whole of (entry, horizon]."""
     left, right = intervals.left, intervals.right
+    if intervals.entry is None and intervals.horizon is None:
+        unbounded = (left <= 0) & (right == np.inf)
+        if not unbounded.any():
+            return unbounded
     start = floor_of(left, right, groups.of_row, len(groups))[groups.of_row]
     if intervals.entry is not None:
         start = np.maximum(start, intervals.entry)

@@ -27,11 +27,15 @@ def _start_for(places: Ints, ends: Floats, weight: Floats, drawn: Floats, mass: 
 
     Otherwise the mass of those not drawn would pass to their neighbours, and take many steps to remove.
     """
-    start = mass.copy()
-    if places.shape[1] == OPENS:
-        for row in range(len(weight)):
-            if ends[row, LOWER] == ends[row, UPPER]:
-                start[places[row, FIRST]] *= drawn[row] / weight[row]
+    if places.shape[1] > OPENS:
+        return mass
+    start, seen = np.zeros(len(mass)), np.zeros(len(mass))
+    for row in range(len(weight)):
+        point, exact = np.uint32(places[row, FIRST]), ends[row, LOWER] == ends[row, UPPER]
+        start[point] += exact * drawn[row]
+        seen[point] += exact * weight[row]
+    for point in range(len(mass)):
+        start[point] = mass[point] * (start[point] / seen[point] if seen[point] > 0.0 else 1.0)
     return start if total(start) > 0.0 else mass
 
 

@@ -64,14 +64,22 @@ def _key(time: float, group: int, side: int, place: int, fields: Fields) -> np.u
 
 
 @kernel
+def sides_of(left: float, right: float, closure: int) -> tuple[int, int]:
+    """The sides of a row's ends. Those of an exact time are closed, and an infinite one is open."""
+    closed = closure | (LEFT_CLOSED | RIGHT_CLOSED) * (left == right)
+    return (
+        OPEN_LEFT - 2 * ((closed & LEFT_CLOSED > 0) & (left > -math.inf)),
+        OPEN_RIGHT + 2 * ((closed & RIGHT_CLOSED > 0) & (right < math.inf)),
+    )
+
+
+@kernel
 def pack_ends(times: Floats, group: Ints, closure: Bytes, fields: Fields, key: Words) -> None:
     """Write the keys of the left ends, then of the right. `closure` has one value, or one for each row."""
     rows = len(group)
     for row in range(rows):
         left, right = times[row], times[rows + row]
-        closed = closure[row if len(closure) > 1 else 0] | (LEFT_CLOSED | RIGHT_CLOSED) * (left == right)
-        left_side = OPEN_LEFT - 2 * ((closed & LEFT_CLOSED > 0) & (left > -math.inf))
-        right_side = OPEN_RIGHT + 2 * ((closed & RIGHT_CLOSED > 0) & (right < math.inf))
+        left_side, right_side = sides_of(left, right, closure[row if len(closure) > 1 else 0])
         key[row] = _key(left, group[row], left_side, row, fields)
         key[rows + row] = _key(right, group[row], right_side, rows + row, fields)
 

@@ -5,45 +5,76 @@ from __future__ import annotations
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.numerics.memory import empty_floats, empty_ints, zero_floats
 from icpolars.kernels.types import Floats, Ints, Longs
+
+Pairs = tuple[Ints, Ints, Floats]  # Two keys, and how many rows have them.
 
 
 @kernel
 def add_up(place: Ints, weight: Floats, size: int) -> Floats:
     """The total weight at each place. An empty `weight` is 1 for each row."""
-    totals = np.zeros(size)
+    totals = zero_floats(size)
     for row in range(len(place)):
         totals[np.uint32(place[row])] += weight[row] if len(weight) else 1.0
     return totals
 
 
 @kernel
-def _starts(key: Ints, size: int) -> Ints:
-    starts = np.zeros(size + 1, np.int32)
+def starts_of(key: Ints, size: int) -> Ints:
+    """Where the rows with each key would start, if they were sorted."""
+    starts, passed = np.zeros(size + 1, np.int32), 0
     for row in range(len(key)):
-        starts[key[row] + 1] += 1
-    for value in range(size):
-        starts[value + 1] += starts[value]
+        starts[np.uint32(key[row] + 1)] += 1
+    for value in range(size + 1):
+        passed += starts[value]
+        starts[value] = passed
     return starts
 
 
 @kernel
-def _order_of_pairs(major: Ints, minor: Ints, majors: int, minors: int) -> Ints:
-    """Two counting sorts. Each row of the result is (major, minor, input row)."""
-    by_minor = np.empty((len(major), 3), np.int32)
-    place = _starts(minor, minors)
+def _merge_by_sorting(major: Ints, minor: Ints, majors: int, minors: int, pairs: Pairs, place: Ints) -> int:
+    """Two counting sorts."""
+    by_minor, ordered = place, empty_ints(len(major))
+    following = starts_of(minor, minors)
     for row in range(len(major)):
-        to = place[minor[row]]
-        place[minor[row]] += 1
-        by_minor[to, 0], by_minor[to, 1], by_minor[to, 2] = major[row], minor[row], row
-    ordered = np.empty((len(major), 3), np.int32)
-    place = _starts(major, majors)
+        key = np.uint32(minor[row])
+        by_minor[np.uint32(following[key])] = row
+        following[key] += 1
+    following = starts_of(major, majors)
+    for row in by_minor:
+        key = np.uint32(major[np.uint32(row)])
+        ordered[np.uint32(following[key])] = row
+        following[key] += 1
+    pair_major, pair_minor, count = pairs
+    found, previous, run = 0, -1, 0
+    for signed in ordered:
+        row = np.uint32(signed)
+        code = major[row] * minors + minor[row]
+        found, previous, run = found + (code != previous), code, 1 + run * (code == previous)
+        at = place[row] = np.uint32(found - 1)
+        pair_major[at], pair_minor[at], count[at] = major[row], minor[row], run
+    return found
+
+
+@kernel
+def _merge_in_a_table(major: Ints, minor: Ints, majors: int, minors: int, pairs: Pairs, place: Ints) -> int:
+    """With a cell for every pair that there could be."""
+    cells = empty_ints(majors * minors)
+    cells[:] = 0
     for row in range(len(major)):
-        to = place[by_minor[row, 0]]
-        place[by_minor[row, 0]] += 1
-        for field in range(3):
-            ordered[to, field] = by_minor[row, field]
-    return ordered
+        cells[np.uint64(major[row] * minors + minor[row])] += 1
+    pair_major, pair_minor, count = pairs
+    found = 0
+    for high in range(majors):
+        for low in range(minors):
+            cell, at = np.uint64(high * minors + low), np.uint64(found)
+            pair_major[at], pair_minor[at], count[at] = high, low, cells[cell]
+            found += cells[cell] > 0
+            cells[cell] = at
+    for row in range(len(major)):
+        place[row] = cells[np.uint64(major[row] * minors + minor[row])]
+    return found
 
 
 @kernel
@@ -55,28 +86,14 @@ def merge_pairs(
     Keys run from 0 to `majors - 1` and `minors - 1`. An empty `weight` is 1 for each row. Whole
     weights add exactly, so the pairs and weights are the same bits whatever the order of the rows.
     """
-    rows = len(major)
-    most = min(rows, majors * minors)
-    pair_major, pair_minor = np.empty(most, np.int32), np.empty(most, np.int32)
-    place, pairs = np.empty(rows, np.int32), 0
-    if majors * minors <= 4 * rows:
-        cell = np.zeros(majors * minors, np.int32)
-        for row in range(rows):
-            cell[np.uint64(major[row] * minors + minor[row])] = 1
-        for code in range(len(cell)):
-            if cell[code]:
-                pair_major[pairs], pair_minor[pairs], cell[code] = code // minors, code % minors, pairs
-                pairs += 1
-        for row in range(rows):
-            place[row] = cell[np.uint64(major[row] * minors + minor[row])]
+    most, place = min(len(major), majors * minors) + 1, empty_ints(len(major))
+    pairs = empty_ints(most), empty_ints(most), empty_floats(most)
+    if majors * minors <= 4 * len(major):
+        found = _merge_in_a_table(major, minor, majors, minors, pairs, place)
     else:
-        ordered = _order_of_pairs(major, minor, majors, minors)
-        for row in range(rows):
-            if row == 0 or ordered[row, 0] != ordered[row - 1, 0] or ordered[row, 1] != ordered[row - 1, 1]:
-                pair_major[pairs], pair_minor[pairs] = ordered[row, 0], ordered[row, 1]
-                pairs += 1
-            place[ordered[row, 2]] = pairs - 1
-    return pair_major[:pairs], pair_minor[:pairs], add_up(place, weight, pairs), place
+        found = _merge_by_sorting(major, minor, majors, minors, pairs, place)
+    totals = add_up(place, weight, found) if len(weight) else pairs[2][:found]
+    return pairs[0][:found], pairs[1][:found], totals, place
 
 
 @kernel
@@ -102,7 +119,7 @@ def rank_densely(values: Longs, least: int, most: int) -> tuple[Ints, Ints]:
         if table[value]:
             examples[count], table[value] = table[value] - 1, count
             count += 1
-    ranks = np.empty(len(values), np.int32)
+    ranks = empty_ints(len(values))
     for row in range(len(values)):
         ranks[row] = table[np.uint64(values[row] - least)]
     return examples[:count], ranks

@@ -7,27 +7,25 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.npmle.direct import approach
 from icpolars.kernels.npmle.likelihood import (
-    cover_sums,
     derivatives,
     gather,
     in_bands,
     kkt_error,
     log_likelihood,
     normalise,
-    quotients,
     restrict,
     scatter,
-    span_sums,
 )
-from icpolars.kernels.npmle.newton_step import newton_step
+from icpolars.kernels.npmle.newton_step import evaluate, newton_step
 from icpolars.kernels.npmle.starting_masses import (
     current_status_masses,
     is_current_status,
     mend_start,
     sparse_start,
 )
-from icpolars.kernels.numerics.memory import empty_floats
+from icpolars.kernels.numerics.memory import empty_floats, empty_ints
 from icpolars.kernels.numerics.sums import total
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
@@ -35,6 +33,7 @@ _MOST_STEPS_ON_A_SUPPORT = 6
 _ROUNDING_LEVEL = 1e-15
 _MOST_ROWS_POLISHED = 100_000
 _SHORT_STEP = 0.1
+_LONG_RUN, _LANES = 8, 4
 _ROUGH, _ACCURATE, _ONE_BY_ONE = range(3)  # How much care a Newton step takes.
 _MOST_ROUGH_ITERATIONS = 25
 
@@ -75,17 +74,29 @@ def _has_zero(mass: Floats) -> bool:
 
 
 @kernel
+def _interleaved(first: Ints, last: Ints, weight: Floats) -> tuple[Ints, Ints, Floats]:
+    """The rows with neighbours set apart. In a run with one `first`, each addition waits for the last."""
+    rows, row = len(first), 0
+    new_first, new_last, new_weight = empty_ints(rows), empty_ints(rows), empty_floats(rows)
+    for lane in range(_LANES):
+        for to in range(lane, rows, _LANES):
+            new_first[to], new_last[to], new_weight[to] = first[row], last[row], weight[row]
+            row += 1
+    return new_first, new_last, new_weight
+
+
+@kernel
 def _improve(first: Ints, last: Ints, weight: Floats, goal: float, care: int, mass: Floats) -> bool:
     """Take Newton steps until the Kuhn-Tucker error is down to `goal`. Returns whether any was taken."""
     subjects, moved = total(weight), False
+    conductance, derivative = empty_floats(len(first)), empty_floats(len(mass) + 1)
     for _ in range(_MOST_STEPS_ON_A_SUPPORT):
-        probability = span_sums(first, last, mass)
-        derivative = cover_sums(first, last, quotients(weight, probability), len(mass))
-        error = kkt_error(derivative, subjects)
+        evaluate(first, last, weight, 0.0, mass, conductance, derivative)
+        error = kkt_error(derivative[:-1], subjects)
         if moved and error <= goal:
             break
-        accuracy = min(max(error, 1e-5), 0.03) if care == _ROUGH else 1e-12
-        step = newton_step(first, last, weight, probability, derivative, accuracy, care == _ONE_BY_ONE, mass)
+        accuracy = min(max(error, 1e-5, 0.01 * goal / error), 0.03) if care == _ROUGH else 1e-12
+        step = newton_step(first, last, weight, conductance, derivative, accuracy, care == _ONE_BY_ONE, mass)
         moved |= step > 0.0
         if step == 0.0 and care == _ONE_BY_ONE:
             break
@@ -135,6 +146,8 @@ def maximise(
     subjects, iterations, previous = total(weight), 0, math.inf
     # Convergence is quadratic, so one step past `tol` buys the digits that ties in an exact test need.
     target = 1e-4 * tol if len(first) <= _MOST_ROWS_POLISHED else tol
+    if not one_by_one:
+        iterations = approach(first, last, weight, target, max_iter, mass)
     while True:
         derivative = derivatives(first, last, weight, mass)
         error = kkt_error(derivative, subjects)
@@ -143,6 +156,8 @@ def maximise(
             break
         kept = _candidates(mass, derivative, subjects * (1.0 + 1e-4 * min(tol, error)), one_by_one)
         few_first, few_last, few_weight, points = restrict(first, last, weight, kept)
+        if len(few_first) > _LONG_RUN * len(points):
+            few_first, few_last, few_weight = _interleaved(few_first, few_last, few_weight)
         few_mass = gather(mass, points)
         # While the support still grows, its own maximum is not worth reaching.
         growing = _has_zero(few_mass)
@@ -219,3 +234,16 @@ def survival_after(offsets: Longs, mass: Floats) -> Floats:
         for point in range(offsets[group], offsets[group + 1]):
             survival[point] /= beyond
     return survival
+
+
+@kernel
+def on_support(rows: tuple[Longs, Ints, Ints, Floats], offsets: Longs, before: Longs) -> tuple[Ints, Ints]:
+    """Each row's first and last among its group's points with mass, which `before` counts."""
+    row_offsets, first, last, _ = rows
+    new_first, new_last = empty_ints(len(first)), empty_ints(len(first))
+    for group in range(len(offsets) - 1):
+        own = before[offsets[group] :]
+        for row in range(np.uint64(row_offsets[group]), np.uint64(row_offsets[group + 1])):
+            new_first[row] = own[np.uint32(first[row])] - own[0]
+            new_last[row] = own[np.uint32(last[row] + 1)] - own[0] - 1
+    return new_first, new_last

@@ -34,6 +34,7 @@ POOLED = {
 }
 _GRID = np.append(0.0, np.logspace(-10, 0, 81))
 _HALVINGS = 50
+UNPOOLED = "\0unpooled"  # The meaning of a coefficient that belongs to its own study, and is left out.
 USABLE = pl.col("estimate").is_finite() & pl.col("std_error").is_finite() & (pl.col("std_error") > 0)
 
 
@@ -153,6 +154,8 @@ def pool_studies(
             else "`pool` combines several studies. Name them with `over=` in the fit."
         )
     refuse_clash("pool", outer, POOLED)
+    pooled = meaning.ne_missing(UNPOOLED)
+    coefficients, meaning = coefficients.filter(pooled), meaning.filter(pooled)
     own = pl.DataFrame([*map(coefficients.get_column, outer), *coefficients[:, keys.width :]])
     groups = Groups.of(pl.DataFrame([*map(keys.get_column, outer)]), keys.height)
     row, group = matching_rows(own, groups.keys)

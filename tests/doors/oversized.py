@@ -77,6 +77,20 @@ CALLS = {
     'Times by distinct rows, with `se="likelihood"`': [
         lambda: rows(2_000).ic.survival(times=MANY, se="likelihood")
     ],
+    "Rows times columns that `shares` gives": [
+        lambda: pl.concat([rows(8_000), rows(8_000).with_columns(left=0.0, right=1e4)]).ic.shares()
+    ],
+    "Knots of logspline": [lambda: FEW.ic.smooth(knots=10**9), lambda: FEW.ic.smooth(knots=MANY)],
+    "Squared numbers of knots, over all curves": [
+        lambda: rows(20_000, g=20_000).ic.smooth(times=1, by="g", knots=48)
+    ],
+    "Times by exact times and grid cells, in a kernel estimate": [
+        lambda: rows(20_000).ic.smooth(times=MANY / 100, method="kernel", bandwidth=500)
+    ],
+    "Times by resamples, over all curves": [
+        lambda: FEW.ic.smooth(times=MANY, se="bootstrap", resamples=10**6)
+    ],
+    "Rows that `expected_events` gives": [lambda: rows(5_000, g=5_000).ic.expected_events(by="g")],
     "Groups in a test": [lambda: rows(50_000, g=50_000).ic.logrank(by="g")],
     "Squared numbers of groups, over all studies": [
         lambda: rows(60_000, g=1_000, h=60).ic.logrank(by="g", over="h")

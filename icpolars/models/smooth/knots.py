@@ -14,6 +14,7 @@ from icpolars.models.smooth.data import SmoothData, distinct_times
 
 _MOST_BY_DEFAULT = 25
 _GROWTH = 4.0 ** np.arange(1, 6)
+CLOSEST = 1e-9  # Of the follow-up. Nearer knots, or events, cannot be told apart.
 _APART = 1e-6  # Of the later knot's time.
 
 
@@ -45,7 +46,8 @@ def placed_knots(data: SmoothData, inner: int | None) -> Floats:
     knots[:, 0], knots[even == 1], knots[even > 1] = 0.0, 1.0, np.inf
     if inner is None:
         knots = _between_visits(data, _across_a_long_tail(knots))
-    knots[:, :-1][knots[:, :-1] >= knots[:, 1:] * (1 - _APART)] = np.inf
+    inside = knots[:, 1:-1]
+    inside[(inside < CLOSEST) | (inside >= knots[:, 2:] * (1 - _APART) - CLOSEST)] = np.inf
     knots.sort(axis=1)
     return np.ascontiguousarray(knots[:, : count_of(knots).max()])
 

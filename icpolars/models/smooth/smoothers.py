@@ -12,9 +12,10 @@ import polars as pl
 
 from icpolars.core.arguments import Numbers
 from icpolars.core.errors import InputError
+from icpolars.kernels.curves.local_em import RIGHT
 from icpolars.kernels.types import Bools, Floats, Ints
 from icpolars.models.smooth.data import SmoothData
-from icpolars.models.smooth.knots import count_of, most_knots, placed_knots
+from icpolars.models.smooth.knots import CLOSEST, count_of, most_knots, placed_knots
 from icpolars.models.smooth.local_em import NARROWEST, default_bandwidths, grid_ends, kernel_curves
 from icpolars.models.smooth.logspline import FIRM, SLIGHT, Logspline, Restraint
 
@@ -71,9 +72,9 @@ class ByLogspline:
         else:
             table = data.on_clock(np.arange(len(data), dtype=np.int32)[:, None], given)
             usable = data.spanned & (np.abs(table) < _FARTHEST_KNOT).all(axis=1)
-            usable &= (table[:, 1:] > table[:, :-1]).all(axis=1)
+            usable &= (table[:, 1:] > table[:, :-1] + CLOSEST).all(axis=1)
             if (data.spanned & ~usable).all():
-                raise InputError("`knots` are far outside the follow-up. Give them in the unit of the times.")
+                raise InputError("`knots` are far outside the follow-up, or all but equal. Give them in the unit of the times.")
             table[~usable] = np.nan
         _check_size(len(data), table.shape[1])
         default = np.log(np.maximum(data.subjects, 2)) if knots is None else None
@@ -92,12 +93,16 @@ class ByLogspline:
 
     def smooth(self, group: Ints, times: Floats) -> Smoothed:
         data = self.data
-        fit = self._fit(data, self.penalty, np.flatnonzero(data.spanned).astype(np.int32))
+        right = data.rows[:, RIGHT]
+        dwarfed = data.total((right > 0) & (right < 100 * CLOSEST)) > 0.1 * data.events
+        fit = self._fit(data, self.penalty, np.flatnonzero(data.spanned & ~dwarfed).astype(np.int32))
         too_many = count_of(fit.knots) > most_knots(data)
         failed = np.isnan(fit.slopes[:, 0])
         reasons = {
             "There is no event, so there is no density to fit.": data.events == 0,
-            "`knots` are far outside this curve's follow-up.": np.isnan(self.knots[:, 0]),
+            "`knots` are far outside this curve's follow-up, or all but equal.": np.isnan(self.knots[:, 0]),
+            "The last time is so far beyond many of the events that they cannot be told apart. If it stands "
+            "for no event, make it null.": dwarfed,
             "With negative times the density has two tails, which need three knots or more. Give more "
             "`knots`, or use method='kernel'.": (data.floor < 0) & (count_of(self.knots) < 3),
             "The subjects were seen at too few distinct times to determine so many knots. Give fewer `knots`, "

@@ -91,8 +91,6 @@ class Resampler:
                 answers = np.empty((3, len(questions), batch))
                 failed = np.zeros(len(groups) * batch, np.bool_)
                 arguments = (groups, done, arrays, answers, failed, sample, keys, *self.extras)
-                if self.kernel.__name__ == "bootstrap" and len(self.extras) == 1:
-                    arguments += (np.empty(0),)
                 with showing_progress(False):
                     run_tasks(self.kernel, np.repeat(costs, batch), *arguments, label="")
                 failures[groups] += failed.reshape(-1, batch).sum(axis=1)

@@ -55,6 +55,10 @@ def ratio_cell(ratio: float | None, low: float | None, high: float | None) -> st
     return NOT_ESTIMABLE if ratio is None else f"{shown(ratio)} ({shown(low)}, {shown(high)})"
 
 
+def delta_text(delta: float) -> str:
+    return f"{delta:.{0 if delta >= 10 else 1 if delta >= 2 else 2}f}" if delta >= 0.1 else f"{delta:.2g}"
+
+
 def p_text(p_value: float | None) -> str:
     if p_value is None:
         return NOT_ESTIMABLE

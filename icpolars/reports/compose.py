@@ -10,6 +10,7 @@ from icpolars.core.notes import warn_of_notes
 from icpolars.plots.wording import listed, one_line
 from icpolars.reports.curves import curve_section
 from icpolars.reports.document import Block, Citations, Document, Heading, Paragraph, Section
+from icpolars.reports.dropouts import dropout_section
 from icpolars.reports.estimates import RESULTS, as_results, counts, side_by_side
 from icpolars.reports.forests import subgroup_section
 from icpolars.reports.gaps import gap_section
@@ -31,6 +32,7 @@ def compose(study: Study, times: list[float], title: str | None, subtitle: str |
         curve_section(study, citations),
         subgroup_section(study, citations),
         gap_section(study, citations),
+        dropout_section(study, main, citations),
         transition_section(study, citations),
     ]
     others = as_results(study, [table for section in sections for table in section.results])

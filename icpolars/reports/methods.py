@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from icpolars.curves.resampling import RESAMPLES
+from icpolars.models.dropout.tipping_point import IMPUTATIONS
 from icpolars.plots.wording import listed, percent_text
 from icpolars.reports.gaps import MATERIAL, SIGNIFICANT
 from icpolars.reports.study import Study
@@ -103,6 +104,16 @@ def _others(study: Study, shown: set[str]) -> Iterator[str]:
             "Mean gaps between visits are compared by an asymptotic permutation test, and are said to "
             f"differ if its p-value is below {SIGNIFICANT:g} and the largest is over {MATERIAL:.0%} above "
             "the smallest."
+        )
+    if "tipping_hazard_ratio" in shown:
+        planned = study.rows.filter("dropout")["until"].is_finite().any()
+        end = "its planned end" if planned else "the last visit of any subject"
+        yield (
+            f"For a tipping point, the dropouts' follow-up is imputed {IMPUTATIONS} times up to {end}, from "
+            "the proportional hazards model, in the manner of Jackson and others (2014). The model is drawn "
+            "anew each time by the Bayesian bootstrap, and every delta has the same random numbers. The "
+            "fits are pooled by Rubin's rules, and their change from a delta of 1 is applied to the primary "
+            "analysis."
         )
     if study.histories is not None:
         yield (

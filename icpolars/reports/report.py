@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from icpolars.core.analysis import Declared
-from icpolars.core.arguments import Column, Columns, Fraction, IntervalOptions, Numbers, Whole
+from icpolars.core.arguments import Column, Columns, Fraction, IntervalOptions, Number, Numbers, Whole
 from icpolars.core.columns import as_list
 from icpolars.core.errors import InputError
 from icpolars.ranks.pairwise import Level
@@ -33,6 +33,8 @@ def report(
     subtitle: str | None = None,
     exit: Column | None = None,
     dead: Column | None = None,
+    dropout: Column | None = None,
+    until: Column | Number | None = None,
     confidence: Fraction = 0.95,
     seed: Whole = 0,
     **options: Unpack[IntervalOptions],
@@ -59,6 +61,9 @@ def report(
             `right` are of progression alone, the event of the report is progression or death, and the
             illness-death model is added.
         dead: Whether `exit` is a death.
+        dropout: True for a subject who left early. It adds a `tipping_point` for each comparison, in which
+            the dropouts of the arm that looks better fare worse.
+        until: With `dropout`, the planned end of each one's follow-up. It is on the clock of `left`.
 
     Returns:
         A `Report`. Its `save` writes HTML, RTF, Word or Excel, and its `results` has every number.
@@ -76,9 +81,14 @@ def report(
     landmarks = None if times is None else np.unique(np.asarray(times, np.float64)).tolist()
     if landmarks and len(landmarks) > _MOST_TIMES:
         raise InputError(f"A report has room for {_MOST_TIMES} `times`, not {len(landmarks):,}.")
+    if until is not None and dropout is None:
+        raise InputError("`until` is when the dropouts' follow-up would have ended, so it needs `dropout`.")
+    ends = (exit, dead), (dropout, until)
     study = Study.of(
-        frame, options, by, control, strata, subgroups, (exit, dead), unit, time_label, confidence, seed
+        frame, options, by, control, strata, subgroups, *ends, unit, time_label, confidence, seed
     )
+    if len(study.levels) < 2 and dropout is not None:
+        raise InputError("`dropout` tests a comparison of arms, so it needs a `by` with two or more.")
     if len(study.levels) < 2 and (as_list(strata) or as_list(subgroups)):
         raise InputError(
             "`strata` and `subgroups` are for comparing arms, so they need a `by` with two or more."

@@ -14,6 +14,7 @@ from icpolars.core.arguments import Column, Columns, IntervalOptions
 from icpolars.core.columns import get_column, get_columns
 from icpolars.core.errors import InputError
 from icpolars.core.invalid import InvalidRows
+from icpolars.models.dropout.trial import read_dropouts
 from icpolars.models.subgroups.arms import Arms
 from icpolars.models.subgroups.subgroups import in_arm
 from icpolars.plots.wording import arm_prefix, one_line, width_of
@@ -38,7 +39,8 @@ class Study:
     """Times in `rows` are on the data's own clock. They are divided by `scale` to be shown.
 
     Attributes:
-        rows: `arm` (0 for the control), `stratum`, `left`, `right` and `freq`; and perhaps `reason`.
+        rows: `arm` (0 for the control), `stratum`, `left`, `right` and `freq`; and perhaps `reason`,
+            `dropout` and `until`.
         reading: The arguments with which an analysis reads `rows`.
         by: The name of the column of arms, or None for one group.
         levels: Each arm's value, as text.
@@ -74,6 +76,7 @@ class Study:
         strata: Columns | None,
         subgroups: Columns | None,
         deaths: tuple[Column | None, Column | None],
+        leaving: tuple[Column | None, Column | float | None],
         unit: Unit | None,
         time_label: str | None,
         confidence: float,
@@ -84,6 +87,8 @@ class Study:
         invalid, label = InvalidRows(), pl.lit("All subjects") if by is None else by
         column, variables = get_column(frame.clear(), label, "by"), get_columns(frame, subgroups=subgroups)
         exits = read_deaths(frame, *deaths, options, invalid)
+        dropout, until = leaving
+        dropouts = None if dropout is None else read_dropouts(frame, dropout, until, options, invalid)
         arms = Arms.of(frame, options, label, control, strata, invalid=invalid)
         if arms.names.height > _MOST_ARMS:
             raise InputError(
@@ -94,6 +99,9 @@ class Study:
         if exits is not None:
             histories = rows.hstack(arms.rows.take(exits))
             rows = first_events(histories)
+        if dropouts is not None:  # One whose death is known has had the event.
+            rows = rows.hstack(arms.rows.take(dropouts))
+            rows = rows.with_columns(pl.col("dropout") & (pl.col("right") == np.inf))
         if _has_reasons(frame):
             rows = rows.with_columns(arms.rows.take(frame["reason"]).cast(pl.String))
         in_days = (

@@ -14,7 +14,7 @@ from icpolars.core.columns import get_column, unnamed
 from icpolars.core.errors import InputError
 from icpolars.core.groups import Groups
 from icpolars.core.invalid import InvalidRows
-from icpolars.intervals.clock import is_text
+from icpolars.intervals.clock import Clock, is_text
 from icpolars.kernels.types import Bools
 from icpolars.trials.spans import (
     CUTOFF,
@@ -34,6 +34,7 @@ _ANSWERS = {
 }
 # As R and SAS write a missing value, which stays text in a column of words.
 _NO_ANSWER = ["", "na", "n/a", "."]
+WINDOW = "window"
 _RESPONSES = "{'PD': True, 'SD': False, 'NE': None}"
 
 
@@ -45,7 +46,7 @@ class Assessments:
         labels: For each subject in order, the user's keys and kept columns.
         subjects: For each subject, the `ORIGIN`, `DEATH`, `LAST_ALIVE` and `CUTOFF` columns.
         rows: For each visit, `subject` (a place in `subjects`), those columns again, the `TIME` columns
-            and a Boolean for each flag.
+            a Boolean for each flag, and any `WINDOW`.
         unit: One day on the clock of these columns.
     """
 
@@ -64,7 +65,7 @@ def may_be_later(span: Span) -> pl.Expr:
     return earlier(CUTOFF.first_day, span.last_day) | earlier(CUTOFF.low, span.high)
 
 
-class _InvalidSubjects(InvalidRows):
+class InvalidSubjects(InvalidRows):
     """Names the subject of each invalid row, and drops subjects whole: part of a history would mislead."""
 
     def __init__(self, keys: pl.DataFrame, height: int) -> None:
@@ -112,12 +113,13 @@ def check_visits(
     on_invalid: str,
     *,
     exits: bool,
+    window: Column | float | None = None,
 ) -> Assessments:
     """Read the columns that `times` and `flags` name, then raise for or drop the invalid subjects.
 
     With `exits`, the time from the origin to a death has to be one number.
     """
-    invalid = _InvalidSubjects(pl.DataFrame([*over, *subject]), frame.height)
+    invalid = InvalidSubjects(pl.DataFrame([*over, *subject]), frame.height)
     invalid.add_missing(subject, "subject")
     given = {
         span: column_or_constant(frame, value, span.argument)
@@ -146,6 +148,13 @@ def check_visits(
     ]
     rows = rows.with_columns(absent)
     _check_order(rows, given, shown, invalid, exits)
+    if window is not None:
+        column = column_or_constant(frame, window, WINDOW)
+        width = Clock(frame, None, invalid).read(column, WINDOW, np.nan)
+        answered = rows.select(pl.any_horizontal(pl.col(list(flags)).is_not_null())).to_series().to_numpy()
+        problem = "`window` is missing, negative or infinite"
+        invalid.add(answered & ~((width >= 0) & (width < np.inf)), problem, [column], "Give 0 or more.")
+        rows = rows.with_columns(pl.Series(WINDOW, width))
 
     valid = invalid.settle(on_invalid)
     first = invalid.first_row if valid is None else invalid.first_row[valid[invalid.first_row]]

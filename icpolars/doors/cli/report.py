@@ -53,6 +53,8 @@ def add_command(commands: Any) -> None:
     add("--control", metavar="LEVEL", help="the arm that the others are compared with; by default the first")
     add("--strata", metavar="COLUMN", help="columns within whose values the arms are compared", **several)
     add("--subgroups", metavar="COLUMN", help="columns for a forest plot; age:65 cuts age at 65", **several)
+    add("--dropout", metavar="COLUMN", help="who left early, for a tipping point: a flag, or COLUMN=A|B")
+    add("--until", metavar="COLUMN", help="their planned end of follow-up, as a column or a number")
     add("--times", metavar="TIME", help="the times of the event-free rates, in --unit", **several)
     add(
         "--unit",
@@ -99,7 +101,9 @@ def _report(options: argparse.Namespace) -> Any:
     by = None if options.by is None else find_name(options.by, names, "by")
     strata = [find_name(name, names, "strata") for name in _each(options.strata, names)]
     cuts = [_column_and_cuts(word, names) for word in _each(options.subgroups, names)]
-    kept = dict.fromkeys([*filter(None, [by]), *strata, *(name for name, _ in cuts)])
+    frame, leaving = trial_file.with_dropouts(frame, options)
+    named = [value for value in (by, *leaving.values()) if isinstance(value, str)]
+    kept = dict.fromkeys([*named, *strata, *(name for name, _ in cuts)])
     frame, reading, derivation = trial_file.as_intervals(frame, options, list(kept))
     arguments = {name: value for name in _PASSED if (value := getattr(options, name)) is not None}
     if by is not None and frame[by].dtype.is_numeric() and options.control is not None:
@@ -111,6 +115,7 @@ def _report(options: argparse.Namespace) -> Any:
         strata=strata or None,
         subgroups=[_cut(frame[name], points) if points else name for name, points in cuts] or None,
         subtitle=" ".join([*filter(None, [options.subtitle]), *history, *derivation]),
+        **leaving,
         **reading,
         **arguments,
     )
@@ -151,6 +156,11 @@ def _in_flags(message: str, options: argparse.Namespace) -> str:
     message = re.sub(
         r"Say what counts, as in event=.*?\}\)\.",
         "Say what its values mean, with --event-values, --clear-values and --unknown-values.",
+        message,
+    )
+    message = re.sub(
+        r"Say what counts, as in dropout=.*?\}\)\.|If a blank means no, fill it in with false\.",
+        "Name the values that mean a dropout, as in --dropout COLUMN=VALUE.",
         message,
     )
     known = "|".join(vars(options))

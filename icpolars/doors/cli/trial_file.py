@@ -17,7 +17,18 @@ from icpolars.core.errors import IcWarning, InputError, counted, suggest, warn
 from icpolars.doors.cli.tables import READING, flag, read_file
 
 _FOR_INTERVALS = ("left", "right", "closed", "left_closed", "right_closed", "freq", "exit", "dead")
-_RULES = ("subject", "time", "event", "death", "death_as", "last_alive", "max_gap", "cutoff")
+_RULES = (
+    "subject",
+    "time",
+    "event",
+    "death",
+    "death_as",
+    "last_alive",
+    "max_gap",
+    "cutoff",
+    "schedule",
+    "window",
+)
 _MEANINGS = {"event_values": True, "clear_values": False, "unknown_values": None}
 _MOST_SHOWN = 12
 
@@ -57,6 +68,10 @@ def add_flags(command: argparse.ArgumentParser) -> None:
     add("--last-alive", metavar="COLUMN", help="with --death-as separate, the last time known alive")
     add("--max-gap", type=float, metavar="DAYS", help="censor an event this long after the last clear visit")
     add("--cutoff", metavar="WHEN", help="ignore what came later: YYYY-MM-DD, a number or a column")
+    add(
+        "--schedule", type=float, metavar="DAYS", help="keep scheduled visits: their gap, or times", **several
+    )
+    add("--window", type=float, metavar="DAYS", help="how early or late a scheduled visit may be")
 
     reading = command.add_argument_group(
         "reading", "Needed only where a file is ambiguous. After --subjects, these are for that file."
@@ -80,11 +95,11 @@ def read_rows(options: argparse.Namespace) -> tuple[pl.DataFrame, list[str]]:
     }
     # Visits are chosen before the join, so that a subject with none of them keeps a row.
     for condition in options.where:
-        name, negated, values = _parsed(condition)
+        name, negated, values = _parsed(condition, "--where")
         columns = {column: role for role, frame in frames.items() for column in frame.columns}
         name = find_name(name, list(columns), "where")
         role = columns[name]
-        frames[role] = _chosen(frames[role], name, negated, values)
+        frames[role] = frames[role].filter(_matches(frames[role][name], negated, values, "--where"))
     files = " and ".join(Path(path).name for path in (options.file, options.subjects) if path is not None)
     history = [
         f"The data are from {files}" + f", where {' and '.join(options.where)}" * bool(options.where) + "."
@@ -100,9 +115,9 @@ def read_rows(options: argparse.Namespace) -> tuple[pl.DataFrame, list[str]]:
     return joined, history
 
 
-def _parsed(condition: str) -> tuple[str, bool, list[str]]:
+def _parsed(condition: str, flag_name: str) -> tuple[str, bool, list[str]]:
     if not (found := re.fullmatch(r"(.+?)\s*(!?)==?(.*)", condition, re.S)):
-        raise InputError(f"--where takes COLUMN=VALUE or COLUMN!=VALUE, not {condition!r}.")
+        raise InputError(f"{flag_name} takes COLUMN=VALUE or COLUMN!=VALUE, not {condition!r}.")
     return found[1], bool(found[2]), found[3].split("|")
 
 
@@ -120,16 +135,16 @@ def _values(column: pl.Series) -> list[str]:
     return unnamed(column).drop_nulls().unique().sort().cast(pl.String).to_list()
 
 
-def _chosen(frame: pl.DataFrame, name: str, negated: bool, words: list[str]) -> pl.DataFrame:
+def _matches(column: pl.Series, negated: bool, words: list[str], flag_name: str) -> pl.Series:
     for word in words:
         # A misspelt value would otherwise keep the rows that were meant to go.
-        if word and not _is_one_of(frame[name], [word]).any():
-            known = _values(frame[name])
+        if word and not _is_one_of(column, [word]).any():
+            known = _values(column)
             raise InputError(
-                f"--where: no row has {word!r} in {name!r}.{suggest(word, known)} It has "
+                f"{flag_name}: no row has {word!r} in {column.name!r}.{suggest(word, known)} It has "
                 f"{known[:_MOST_SHOWN]}."
             )
-    return frame.filter(_is_one_of(frame[name], words) != negated)
+    return _is_one_of(column, words) != negated
 
 
 def _joined(subjects: pl.DataFrame, rows: pl.DataFrame, subject: str) -> tuple[pl.DataFrame, int]:
@@ -154,6 +169,21 @@ def _joined(subjects: pl.DataFrame, rows: pl.DataFrame, subject: str) -> tuple[p
     return subjects[pairs["ours"]].hstack(others), keys[1].join(keys[0], on="key", how="anti")[
         "key"
     ].n_unique()
+
+
+def with_dropouts(frame: pl.DataFrame, options: argparse.Namespace) -> tuple[pl.DataFrame, dict[str, Any]]:
+    """The arguments `dropout` and `until` of `report`, and the frame with any column made for them."""
+    names, arguments = frame.columns, dict[str, Any]()
+    if options.until is not None:
+        is_number = options.until not in names and re.fullmatch(r"\d+\.?\d*", options.until)
+        arguments["until"] = float(options.until) if is_number else find_name(options.until, names, "until")
+    if options.dropout is None:
+        return frame, arguments
+    if options.dropout in names or "=" not in options.dropout:
+        return frame, arguments | {"dropout": find_name(options.dropout, names, "dropout")}
+    name, negated, values = _parsed(options.dropout, "--dropout")
+    matches = _matches(frame[find_name(name, names, "dropout")], negated, values, "--dropout")
+    return frame.hstack([matches.alias(options.dropout)]), arguments | {"dropout": options.dropout}
 
 
 def as_intervals(
@@ -190,6 +220,8 @@ def as_intervals(
         rules["event"] = _event(
             frame[find_name(rules.get("event", "event"), frame.columns, "event")], meanings
         )
+    if len(rules.get("schedule", [])) == 1:
+        rules["schedule"] = rules["schedule"][0]
     if "cutoff" in rules:
         rules["cutoff"] = _column_or_date(rules["cutoff"], frame, "--cutoff")
     with warnings.catch_warnings(record=True, action="always", category=IcWarning) as caught:
@@ -200,6 +232,8 @@ def as_intervals(
         warn(message := str(warning.message))
         # The reviewer should read it too, unless it quotes subjects' rows.
         sentences += [message] * message.startswith("`from_visits`")
+    if "schedule" in rules:
+        sentences.append(f"Off schedule: {counted(int(table['unscheduled'].sum()), 'assessment')}.")
     subjects = frame[find_name(rules.get("subject", "subject"), frame.columns, "subject")].n_unique()
     if subjects > table.height:
         sentences.append(f"Left out: {counted(subjects - table.height, 'subject')} with invalid data.")
@@ -246,6 +280,13 @@ def _described(rules: dict[str, Any], unit: str) -> list[str]:
     if "max_gap" in rules:
         sentences.append(
             f"An event more than {rules['max_gap']:g}{unit} after the last clear visit is censored there."
+        )
+    if "schedule" in rules and "window" in rules:
+        times = ", ".join(f"{time:g}" for time in rules["schedule"])
+        sentences.append(
+            f"Only assessments within {rules['window']:g}{unit} of the schedule "
+            f"({'at' if rules['schedule'][1:] else 'every'} {times}{unit}) are used, and an event that was "
+            "found at another time counts from the next scheduled one."
         )
     if "cutoff" in rules:
         sentences.append(f"The cut-off is {rules['cutoff']}.")

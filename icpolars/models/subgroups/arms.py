@@ -83,6 +83,16 @@ class Arms:
             columns["entry"], reading["entry"] = intervals.entry, "entry"
         return cls(pl.DataFrame(columns), reading, names.sort("study", "arm"), studies, rows)
 
+    def refuse_more_than_two(self, analysis: str, by: str) -> None:
+        extra = self.names.filter(pl.col("arm") > 1)
+        if extra.height:
+            names = self.names.filter(study=extra["study"][0])["name"]
+            raise InputError(
+                f"`{analysis}` compares two arms, and {by!r} has {len(names):,}: {names.head(9).to_list()}. "
+                f"Keep two, as in `.filter(pl.col({by!r}).cast(pl.String).is_in({names.head(2).to_list()}))`."
+                " `report` compares each arm with the control."
+            )
+
 
 def as_text(values: pl.Series) -> pl.Series:
     """Labels as results show them."""

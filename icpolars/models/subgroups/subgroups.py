@@ -91,7 +91,7 @@ def subgroups(
     if not given.width:
         raise InputError("`variables` needs at least one column.")
     arms = Arms.of(frame, options, by, control, strata, over, entry)
-    _refuse_more_arms(arms, get_column(frame.clear(), by, "by").name)
+    arms.refuse_more_than_two("subgroups", get_column(frame.clear(), by, "by").name)
     rows, labels = _stacked(arms, arms.rows.take(given))
     model = {**arms.options, "strata": None if strata is None else "stratum", "likelihood": likelihood}
     fit = cox.compute(rows, cox.bind(["arm"], over="subgroup", confidence=confidence, **model))
@@ -109,17 +109,6 @@ def subgroups(
         table = table.join(part, on=keys, how="left", maintain_order="left")
     table = _with_notes(table, control is not None)
     return arms.studies.table(table[list(_COLUMNS)], table["study"].to_numpy())
-
-
-def _refuse_more_arms(arms: Arms, by: str) -> None:
-    extra = arms.names.filter(pl.col("arm") > 1)
-    if extra.height:
-        names = arms.names.filter(study=extra["study"][0])["name"]
-        raise InputError(
-            f"`subgroups` compares two arms, and {by!r} has {len(names):,}: {names.head(9).to_list()}. Keep "
-            f"two, as in `.filter(pl.col({by!r}).cast(pl.String).is_in({names.head(2).to_list()}))`. "
-            "`report` compares each arm with the control."
-        )
 
 
 def _stacked(arms: Arms, given: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:

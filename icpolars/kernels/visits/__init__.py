@@ -1,0 +1,1 @@
+"""Visits and dropout that depend on the event."""

@@ -1,0 +1,1 @@
+"""A curve on a schedule at which attendance changes with the event."""

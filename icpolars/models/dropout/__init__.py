@@ -1,0 +1,1 @@
+"""What becomes of a hazard ratio if those who dropped out fared worse."""

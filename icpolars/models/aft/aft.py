@@ -15,6 +15,7 @@ from icpolars.kernels.models.aft import aft_chunks
 from icpolars.kernels.models.errors import EXTREME, GAMMA, LOGISTIC, NORMAL
 from icpolars.kernels.types import Floats, Longs
 from icpolars.models.aft.aft_curves import AftCurves, Times
+from icpolars.models.aft.horizon import HorizonCurves
 from icpolars.models.design.model_data import ModelData, prepare
 from icpolars.models.fitting.estimate import Estimates, Problem, estimate
 from icpolars.models.fitting.likelihood import Chunked, check_size
@@ -110,13 +111,20 @@ def aft(
     problem, slots = aft_problem(data, dist)
     estimates = estimate(problem)
     tables, values = aft_tables(estimates, slots, other_effect, confidence)
+    curves, unseen = AftCurves(estimates, slots, family, logged), notes_where(len(data.studies), {})
+    if horizon is not None:
+        curves = HorizonCurves(estimates, slots, family, logged)
+        tables = curves.widened(
+            tables, lambda end: aft_tables(end, slots, other_effect, confidence)[0], confidence
+        )
+        unseen = curves.notes(confidence)
     if not logged:
         tables["ratios"] = tables["ratios"].filter(pl.col("effect") != "time ratio")
     own = values[data.study_of_stratum[:, None], slots[:, data.design.width :]]
     scale = np.where(estimates.solved[data.study_of_stratum], 1.0, np.nan)
     scale = scale if dist == "exponential" else np.exp(own[:, 1])
     baseline = with_nulls({"location": own[:, 0], "scale": scale, "shape": own[:, 2]})
-    summary = estimates.summary(data.lone_strata, _vague_scales(estimates, slots))
+    summary = estimates.summary(data.lone_strata, _vague_scales(estimates, slots), unseen)
     tables |= {"summary": summary, "baseline": data.strata.keys.hstack(baseline)}
     return Fit(
         data,
@@ -124,10 +132,11 @@ def aft(
         title=f"{name} accelerated failure time model" if logged else f"Linear model with {dist} errors",
         effect="time ratio" if logged else DIFFERENCE,
         confidence=confidence,
-        predictor=AftCurves(estimates, slots, family, logged),
+        predictor=curves,
         tests=(problem.standard.kept, departures(estimates)),
         family=(dist, *nested_in),
         remarks=("A positive coefficient means later events.",),
+        cautions=None if horizon is None else unseen[data.study_of_stratum],
     )
 
 

@@ -19,13 +19,13 @@ from icpolars.models.cox.profile import Profile
 from icpolars.models.cox.sparse_data import weighted_overfit
 from icpolars.models.fitting.estimate import Estimates
 from icpolars.models.fitting.newton import invert
+from icpolars.models.fitting.profile_search import ProfileSearch
 from icpolars.models.fitting.tables import at_terms, chi_square_tail, diagonal, join_notes, note_terms
 
 _USUAL = 0.95
 _TOO_LOW, _TOO_HIGH = 2 / 3, 9 / 4  # Beyond these shares of Wald's, a deviance is no parabola's.
 _SEPARATED = 12.0  # A term that spreads the rows' log risks this far is on its way to infinity.
 _LEVEL = 1e-3  # A root deviance this small is next to the maximum.
-_MOST_TRIES = 50
 _NO_PARABOLA = (
     "The likelihood in {} is far from a parabola, as when groups are seen on different days or have few "
     "events. So its limits and p-value come from the profile likelihood, and its estimate is a rough one."
@@ -61,52 +61,6 @@ class Profiled:
             .scatter(rows, pl.Series(at_terms(terms, values)[rows], nan_to_null=True))
             for name, values in self.columns.items()
         )
-
-
-@dataclass(frozen=True)
-class _Search:
-    """Walks along the profile in one term, with the others maximised."""
-
-    estimates: Estimates
-    profile: Profile
-    slot: int
-
-    @cached_property
-    def _likelihood(self) -> Profile:
-        return self.profile.copy()
-
-    def root_deviance(self, theta: Floats, wanted: Bools) -> tuple[Floats, Floats]:
-        """With this term held at its value in `theta`; NaN on failure. Also returns all the terms there."""
-        problem, free = self.estimates.problem, self.estimates.problem.free.copy()
-        free[:, self.slot] = False
-        held = problem.climb(self._likelihood, theta, free, wanted)
-        deviance = np.maximum(2 * (self.estimates.maximum.loglik - held.loglik), 0.0)
-        return np.where(held.reached, np.sqrt(deviance), np.nan), held.theta
-
-    def reach(self, side: int, goal: Floats, first: Floats, most: Floats, wanted: Bools) -> Floats:
-        """The terms where the root deviance is `goal` on one side, at most `most` away; or else NaN."""
-        centre, active = self.estimates.maximum.theta[:, self.slot], wanted.copy()
-        theta, found = (
-            self.estimates.maximum.theta.copy(),
-            np.full(self.estimates.maximum.theta.shape, np.nan),
-        )
-        distance, inner, outer = np.minimum(first, most), np.zeros(len(centre)), np.full(len(centre), np.inf)
-        earlier, earlier_root = np.zeros(len(centre)), np.zeros(len(centre))
-        for _ in range(_MOST_TRIES):
-            if not active.any():
-                break
-            theta[:, self.slot] = centre + side * distance
-            root, theta = self.root_deviance(theta, active)
-            inner, outer = np.where(root < goal, distance, inner), np.where(root >= goal, distance, outer)
-            done = active & ((np.abs(root - goal) < 1e-6 + 1e-7 * goal) | (outer - inner < 1e-9))
-            found[done] = theta[done]
-            active &= ~done & ~np.isnan(root) & (inner < most)
-            secant = distance + (goal - root) * (distance - earlier) / (root - earlier_root)
-            otherwise = np.where(outer < np.inf, (inner + outer) / 2, 3 * inner)
-            sound = (secant > inner) & (secant < np.where(outer < np.inf, outer, otherwise))
-            earlier, earlier_root = distance, root
-            distance = np.where(active, np.minimum(np.where(sound, secant, otherwise), most), 0.0)
-        return found
 
 
 @dataclass(frozen=True)
@@ -167,7 +121,7 @@ class _Curvature:
         found = np.full((2, *terms.shape, terms.shape[1]), np.nan)
         first = goal * np.minimum(np.sqrt(diagonal(self.inverse)), 1 / self.spread)
         for slot, (place, side) in product(np.flatnonzero(terms.any(axis=0)).tolist(), enumerate((-1, 1))):
-            most, search = 2 * _SEPARATED / self.spread[:, slot], _Search(self.estimates, self.profile, slot)
+            most, search = 2 * _SEPARATED / self.spread[:, slot], ProfileSearch(self.estimates, slot)
             found[place, :, slot] = search.reach(side, goal[:, slot], first[:, slot], most, terms[:, slot])
         return found
 
@@ -176,7 +130,7 @@ class _Curvature:
         root, theta = np.full(terms.shape, np.nan), self.estimates.maximum.theta
         for slot in np.flatnonzero(terms.any(axis=0)).tolist():
             zero = np.where(np.arange(terms.shape[1]) == slot, 0.0, theta)
-            root[:, slot] = _Search(self.estimates, self.profile, slot).root_deviance(zero, terms[:, slot])[0]
+            root[:, slot] = ProfileSearch(self.estimates, slot).root_deviance(zero, terms[:, slot])[0]
         return np.where(root < _LEVEL, 0.0, root / self.effect)
 
 

@@ -100,8 +100,12 @@ class SqlFunction:
         return fields
 
     @property
+    def _own(self) -> list[str]:
+        return [name for name in _OWN if name in (*self.columns, "keep")]
+
+    @property
     def result_names(self) -> list[str]:
-        own = list(_OWN) if self.offer.rows == "input" else []
+        own = self._own if self.offer.rows == "input" else []
         return [*own, *(name for name in self.fields if name not in (PLACE, *own))]
 
     @property
@@ -151,7 +155,7 @@ class SqlFunction:
         checked = "CASE WHEN _got['error'] IS NULL THEN _got['value'] ELSE error(_got['error']) END"
         result = _let("_got", f"_{self.name}(_rows, {_packed(options, {})})", checked)
         if self.offer.rows == "input":
-            own = {name: f"_rows[_row[{literal(PLACE)}]][{literal(name)}]" for name in _OWN}
+            own = {name: f"_rows[_row[{literal(PLACE)}]][{literal(name)}]" for name in self._own}
             ours = {name: f"_row[{literal(name)}]" for name in self.fields if name != PLACE}
             row = ", ".join(f"{literal(name)}: {value}" for name, value in {**own, **ours}.items())
             result = f"list_transform({result}, lambda _row: {{{row}}})"

@@ -133,7 +133,7 @@ def _tie_means(dying: float, events: float) -> tuple[float, float, float, float,
 
 
 @kernel
-def _add_events(
+def add_events(
     surviving: Floats2D,
     dying: Floats2D,
     counts: Floats2D,
@@ -209,7 +209,7 @@ def _add_stratum(
             counts[exit[row], 0] += events[row]
             counts[exit[row], 1] += weight[row]
     steps = _sum_over_survivors(risk, entry, exit, points)
-    loglik += _add_events(steps, dying, counts, sets.efron, information, by_point)
+    loglik += add_events(steps, dying, counts, sets.efron, information, by_point)
     met = _sum_over_survived(steps, entry, exit)
     for row in range(len(z)):
         observed = weight[row] if events[row] else 0.0

@@ -1,0 +1,1 @@
+"""Covariates and effects that change with time, and the test of proportional hazards."""

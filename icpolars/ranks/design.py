@@ -15,7 +15,8 @@ from icpolars.core.errors import InputError
 from icpolars.core.groups import Groups
 from icpolars.core.invalid import InvalidRows
 from icpolars.core.rows import Rows
-from icpolars.kernels.intervals.merge import merge_pairs
+from icpolars.kernels.intervals.merge import add_up, merge_pairs
+from icpolars.kernels.numerics.parts import subtract_by_part
 from icpolars.kernels.ranks.layout import Layout
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
@@ -102,7 +103,7 @@ class Design:
 
     @cached_property
     def width(self) -> Longs:
-        return np.diff(self.layout.columns)
+        return self.layout.columns[1:] - self.layout.columns[:-1]
 
     @cached_property
     def linear(self) -> Bools:
@@ -127,7 +128,7 @@ class Design:
     @cached_property
     def mixed(self) -> Bools:
         """For each block, whether it has two arms or more. The others add nothing."""
-        return np.diff(self.layout.arms) > 1
+        return self.layout.arms[1:] - self.layout.arms[:-1] > 1
 
     @cached_property
     def entries(self) -> tuple[Longs, Longs]:
@@ -180,7 +181,7 @@ def lay_out(
         units=units,
         arms=arms,
         cells=np.searchsorted(cell_unit, units.astype(np.int32)),
-        unit_size=np.bincount(cell_unit, cell_size).astype(float),
+        unit_size=add_up(cell_unit, cell_size, units[-1]),
         arm_size=arm_size,
         arm_column=(column - columns[arm_study]).astype(np.int32),
         arm_value=value,
@@ -215,10 +216,11 @@ def rescale(values: Floats, parts: Longs) -> tuple[Floats, Floats, Floats]:
 
 def centre(values: Floats, sizes: Floats, parts: Longs) -> Floats:
     """Each value less the weighted mean of its part: exactly 0 where a part's values are all equal."""
-    lengths, starts = np.diff(parts), parts[:-1]
-    shifted = values - np.repeat(values[starts], lengths)
+    shifted, starts = np.empty(len(values)), parts[:-1]
+    subtract_by_part(values, parts, values[starts], shifted)
     means = np.add.reduceat(sizes * shifted, starts) / np.add.reduceat(sizes, starts)
-    return shifted - np.repeat(means, lengths)
+    subtract_by_part(shifted, parts, means, shifted)
+    return shifted
 
 
 def _refuse_too_many(level_count: Longs, name: str) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from icpolars.core.arrays import offsets_from, part_of_each
+from icpolars.core.columns import frame_of
 from icpolars.core.errors import InputError
 from icpolars.core.notes import notes_where
 from icpolars.core.threads import run_tasks
@@ -89,12 +90,12 @@ class Outcome:
         design, layout, studies = self.design, self.design.layout, len(self.answered)
         with np.errstate(over="ignore"):
             sums, covariance = self.sums, self.standardised.covariance
-            for factor in (design.covariate_unit, np.broadcast_to(score_unit, studies)):
-                unit = np.repeat(factor, design.width**2)
-                sums, covariance = sums * np.repeat(factor, design.width), covariance * unit * unit
-        groups = pl.DataFrame(
+            for factor in (design.covariate_unit, np.full(studies, score_unit)):
+                unit = factor.repeat(design.width**2)
+                sums, covariance = sums * factor.repeat(design.width), covariance * unit * unit
+        groups = frame_of(
             {
-                "level": design.level_names[design.column_level],
+                "level": design.level_names[design.column_level.view(np.uint32)],
                 "n": design.column_size.astype(np.int64),
                 "score": sums,
             }
@@ -117,12 +118,12 @@ class Outcome:
             "covariance": matrices,
             "note": self.notes,
         }
-        return pl.DataFrame(columns, nan_to_null=True)
+        return frame_of(columns, nan_to_null=True)
 
 
 def _nest(values: pl.Series, offsets: Longs) -> pl.Series:
     """A list for each part."""
-    lengths = np.diff(offsets)
+    lengths = offsets[1:] - offsets[:-1]
     if len(lengths) == 1:
         return pl.Series([values])
     if (lengths == lengths[0]).all() and not values.dtype.is_nested():

@@ -62,7 +62,7 @@ def logrank(
             120, and about 20 in more groups. Beyond its reach it gives a `note`.
             `"hypergeometric"` is the ordinary logrank test, as in R's `survdiff`, for exact and
             right-censored rows; see `impute`. `"zhao_sun"` is the first test of %ICSTEST.
-        strata: Blocks that each have their own NPMLE, and within which labels move.
+        strata: Blocks that each have their own NPMLE, and within which subjects are compared.
         shrink: Draw each stratum's curve towards the pooled one, as far as the strata look alike. This
             gains power when they are many and small. It is in the manner of Shih and Fay (1999).
         trend: Test for a trend in the numbers in `by`, or in the order of its Enum.
@@ -83,10 +83,11 @@ def logrank(
 
     Returns:
         A row for each analysis: the keys, `n`, the chi-square `statistic`, `df`, `z`, `p_value`, `p_low`,
-        `p_high`, `scores`, `method`, `groups`, `covariance` and `note`. `z` is the first level's for two
-        groups and the covariate's for a trend; positive means earlier events. `p_low` and `p_high` are a
-        99% interval for Monte Carlo, and guaranteed bounds for `"exact"`. `groups` has each `level` with
-        its `n` and its `score`, observed minus expected events; a trend has the one level "trend".
+        `p_high`, `scores`, `method`, `groups`, `covariance` and `note`. With two groups, `z` describes the
+        first, and is positive if that group has earlier events. For a trend it is positive if larger values
+        go with earlier events. `p_low` and `p_high` are a 99% interval for Monte Carlo, and guaranteed bounds
+        for `"exact"`. `groups` has each `level` with its `n` and its `score`, observed minus expected events;
+        a trend has the one level "trend".
 
     Example:
         >>> bcos = ic.datasets.load("bcos")

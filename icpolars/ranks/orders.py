@@ -10,7 +10,7 @@ import numpy as np
 from icpolars.core.arrays import frozen, offsets_from, part_of_each
 from icpolars.core.errors import InputError
 from icpolars.core.threads import run_tasks
-from icpolars.intervals.map import Spans
+from icpolars.intervals.spans import Spans
 from icpolars.kernels.ranks.marginal import Classes, rank_likelihoods
 from icpolars.kernels.ranks.odds_orders import Rule
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
@@ -19,6 +19,7 @@ SWEEPS, LEAST_SWEEPS, BATCHES = 2_000, 100, 20
 _MOST_STATES = 2**13
 _STATES_FOR_A_CLASS = 8  # So that right-censored data with few ties are summed exactly, however many.
 _MOST_INTEGRATED = 60
+_MOST_WORK = _MOST_STATES * 12**2  # The integral for odds needs more nodes as the subjects grow.
 _MOST_SUBJECTS = 10**7
 _MOST_STEPS = 1e12
 _MOST_VALUES = 10**8
@@ -70,7 +71,8 @@ class Ordered:
         states = _count_states(offsets, first, last, count)
         exact = states <= _MOST_STATES + _STATES_FOR_A_CLASS * np.diff(offsets)
         if odds and z.shape[1]:
-            exact &= (np.add.reduceat(count, offsets[:-1]) <= _MOST_INTEGRATED) | (states == 0)
+            subjects = np.add.reduceat(count, offsets[:-1])
+            exact &= ((subjects <= _MOST_INTEGRATED) & (states * subjects**2 <= _MOST_WORK)) | (states == 0)
         states = np.where(exact, states, -1).astype(np.int64)
         return cls(Classes._make(map(frozen, (offsets, first, last, count, z, states))), odds)
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from icpolars.core.arrays import part_of_each
-from icpolars.intervals.map import Spans
+from icpolars.intervals.spans import Spans
 from icpolars.kernels.types import Bools, Floats
 from icpolars.ranks.design import Design
 from icpolars.ranks.families import OfRanks

@@ -92,14 +92,14 @@ class Strata:
         differ = (strata > 1) & (n > strata) & (between > within * (1 + _ROUNDING))
         return np.where(differ, typical * within / (between - within), np.inf)
 
-    def shrunk(self, every_point: bool, prior: float | None = None) -> tuple[Curves, Support]:
+    def shrunk(self, every_point: bool) -> tuple[Curves, Support]:
         """A curve for each stratum, and its support with the units as spans.
 
         The pooled curve enters as extra rows, one for each stretch between the ends of the stratum's own.
-        With `every_point`, one for each of its points. `prior` replaces the estimated weight.
+        With `every_point`, one for each of its points.
         """
         pooled, spans, stratum = fit_curves(self.pooled), self.pooled.spans, part_of_each(self.units)
-        weight = self.prior_weights(pooled)[self.study] if prior is None else np.full(len(self.study), prior)
+        weight = self.prior_weights(pooled)[self.study]
         weight[self.by_stratum(1.0) == 0] = np.inf
         # All strata lie on one line, each on a copy of the ends of its study's Turnbull intervals.
         origin = offsets_from(np.diff(self.pooled.offsets)[self.study] + 1)

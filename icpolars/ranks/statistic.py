@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from icpolars.core.arrays import part_of_each
+from icpolars.kernels.numerics.parts import add_up_chosen
 from icpolars.kernels.ranks.layout import permutation_covariance, whiten
 from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.ranks.design import Design, centre
@@ -75,7 +76,7 @@ class Scored:
         """Observed minus expected sums, with their covariance when labels move within blocks."""
         design, layout = self.design, self.design.layout
         block = part_of_each(layout.arms)
-        totals = np.bincount(layout.cell_arm, layout.cell_size * self.score[layout.cell_unit]).astype(float)
+        totals = add_up_chosen(layout.cell_arm, layout.cell_size, layout.cell_unit, self.score, len(block))
         # A block's total is 0 but for rounding, which a huge arm would otherwise keep.
         totals -= layout.arm_size / design.block_size[block] * np.bincount(block, totals)[block]
         column = layout.columns[design.study_of_block[block]] + layout.arm_column

@@ -27,13 +27,15 @@ from icpolars.kernels.types import Floats, Ints, Longs
 
 _MOST_ENDS = 8_192
 _MOST_ENDS_PER_ROW = 50  # Of a group, since each group passes over all the ends.
-_LARGE_GROUP = 50_000  # Such a group is mapped sooner by setting its repeated rows aside.
+_FEW_GROUPS, _MANY_ROWS = 4, 200_000  # Such a frame is mapped sooner by setting its repeated rows aside.
 
 
 def map_shared_ends(intervals: Intervals, groups: Groups) -> tuple[Bounds, Longs, Spans] | None:
     """The Turnbull intervals, where each group's start, and the spans; or None if the rows do not suit."""
     rows, freq, group = intervals.rows.count, intervals.rows.freq, groups.of_row
-    if intervals.entry is not None or intervals.horizon is not None or rows > _LARGE_GROUP * len(groups):
+    if intervals.entry is not None or intervals.horizon is not None:
+        return None
+    if len(groups) <= _FEW_GROUPS and rows > _MANY_ROWS:
         return None
     room = min(_MOST_ENDS, 2 * rows, _MOST_ENDS_PER_ROW * rows // len(groups))
     times, sides, codes = np.empty(room), np.empty(room, np.uint8), np.empty(rows, np.int32)

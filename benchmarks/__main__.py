@@ -8,6 +8,7 @@ import sys
 NAMES = (
     "install",
     "npmle",
+    "targets",
     "ranks",
     "curves",
     "models",

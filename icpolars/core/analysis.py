@@ -106,6 +106,10 @@ class Declared(Generic[P, R]):
         )
         return re.sub(r"^Args:(\n {4}.*)*", lambda section: section[0] + shared, own, count=1, flags=re.M)
 
+    @cached_property
+    def _defaults(self) -> Arguments:
+        return {name: parameter.default for name, parameter in self.signature.parameters.items()}
+
     def bind(self, *args: Any, **kwargs: Any) -> Arguments:
         """Check a call's arguments, and fill in the defaults."""
         parameters = self.signature.parameters
@@ -119,8 +123,7 @@ class Declared(Generic[P, R]):
             raise CallError(f"`{self.name}`: {error}.{hint}") from None
         for name, value in bound.arguments.items():
             check_argument(name, value, parameters[name].annotation)
-        bound.apply_defaults()
-        return {name: snapshot(value) for name, value in bound.arguments.items()}
+        return self._defaults | {name: snapshot(value) for name, value in bound.arguments.items()}
 
     def compute(self, frame: pl.DataFrame, arguments: Arguments) -> R:
         """Run the function on bound arguments. Notes are left for the door to warn of."""
@@ -167,7 +170,7 @@ class Analysis(Declared[P, pl.DataFrame]):
         theirs = frame.schema if self.rows == "input" else self._leading(frame, arguments, self.keys)
         ours = self.columns(frame.clear(), arguments) if callable(self.columns) else self.columns
         if self.rows != "input":
-            self._joined(theirs, {"note": pl.String})
+            refuse_clash(self.name, theirs, ["note"])
         return self._joined(theirs, ours)
 
     def has_notes(self, table: pl.DataFrame, frame: pl.DataFrame, arguments: Arguments) -> bool:
@@ -176,15 +179,18 @@ class Analysis(Declared[P, pl.DataFrame]):
             return False
         return "keep" not in arguments or "note" not in self._leading(frame, arguments, ["keep"])
 
-    def finish(self, table: pl.DataFrame, frame: pl.DataFrame, arguments: Arguments) -> pl.DataFrame:
-        """Warn of the notes in a computed table, and leave only the declared columns."""
-        if self.has_notes(table, frame, arguments):
+    def finish(
+        self, table: pl.DataFrame, frame: pl.DataFrame, arguments: Arguments, names: list[str] | None = None
+    ) -> pl.DataFrame:
+        """Warn of the notes in a computed table, and leave only the declared columns, which are `names`."""
+        if self.has_notes(table, frame, arguments) and table["note"].null_count() < table.height:
             warn_of_notes(self.name, table, self._leading(frame, arguments, self.keys).names())
-        return table[self.schema(frame, arguments).names()]
+        names = names or self.schema(frame, arguments).names()
+        return table if table.columns == names else table[names]
 
     def run(self, frame: pl.DataFrame, arguments: Arguments) -> pl.DataFrame:
-        self.schema(frame, arguments)
-        return self.finish(self.compute(frame, arguments), frame, arguments)
+        names = self.schema(frame, arguments).names()
+        return self.finish(self.compute(frame, arguments), frame, arguments, names)
 
 
 @dataclass(frozen=True, eq=False)

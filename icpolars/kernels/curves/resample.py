@@ -31,9 +31,9 @@ def _start_for(places: Ints, ends: Floats, weight: Floats, drawn: Floats, mass: 
         return mass
     start, seen = np.zeros(len(mass)), np.zeros(len(mass))
     for row in range(len(weight)):
-        point, exact = np.uint32(places[row, FIRST]), ends[row, LOWER] == ends[row, UPPER]
-        start[point] += exact * drawn[row]
-        seen[point] += exact * weight[row]
+        at, exact = np.uint32(places[row, FIRST]), ends[row, LOWER] == ends[row, UPPER]
+        start[at] += exact * drawn[row]
+        seen[at] += exact * weight[row]
     for point in range(len(mass)):
         start[point] = mass[point] * (start[point] / seen[point] if seen[point] > 0.0 else 1.0)
     return start if total(start) > 0.0 else mass

@@ -49,11 +49,11 @@ def _merge_by_sorting(major: Ints, minor: Ints, majors: int, minors: int, pairs:
     pair_major, pair_minor, count = pairs
     found, previous, run = 0, -1, 0
     for signed in ordered:
-        row = np.uint32(signed)
-        code = major[row] * minors + minor[row]
+        own = np.uint32(signed)
+        code = major[own] * minors + minor[own]
         found, previous, run = found + (code != previous), code, 1 + run * (code == previous)
-        at = place[row] = np.uint32(found - 1)
-        pair_major[at], pair_minor[at], count[at] = major[row], minor[row], run
+        at = place[own] = np.uint32(found - 1)
+        pair_major[at], pair_minor[at], count[at] = major[own], minor[own], run
     return found
 
 

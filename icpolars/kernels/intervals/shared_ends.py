@@ -62,7 +62,7 @@ def number_ends(left: Floats, right: Floats, closure: Bytes, times: Floats, side
                 if (times[end] == time) & (sides[end] == side):
                     break
                 slot = (slot + np.uint64(1)) & np.uint64(len(table) - 1)
-            code = (code << END_BITS) | end
+            code = (code << END_BITS) | int(end)
         codes[row] = code
     return found
 
@@ -76,7 +76,7 @@ def _innermost(order: Longs, sides: Bytes, seen: Bools, passed: Ints, bounds: In
         is_left = sides[end] & 1 == 1
         bounds[np.uint32(count)] = (end << END_BITS) | opening
         count += seen[end] & (not is_left) & (opening >= 0)
-        opening = (end if is_left else -1) if seen[end] else opening
+        opening = (order[place] if is_left else -1) if seen[end] else opening
         passed[end], seen[end] = count, False
     return count
 

@@ -18,8 +18,8 @@ from icpolars.kernels.types import Floats, Ints
 _MOST_ROWS = 2_000
 _MOST_POINTS = 64
 _MOST_STEPS = 20
-_MOST_OVERSHOOT = 0.6  # The slope downhill at a step's end, as a share of that uphill at its start.
-_LEAST_STEP = 0.01
+_MOST_OVERSHOOT = 0.2  # The slope downhill at a step's end, as a share of that uphill at its start.
+_SHORTER, _LEAST_STEP = 0.7, 0.01
 
 
 @kernel
@@ -43,30 +43,30 @@ def _eliminate(links: Floats, reach: Ints, size: int, end_value: float, values: 
     `links[i * size + j]` joins nodes i < j, and `reach[i]` is the furthest inner node that i joins.
     Pivots are sums of conductances, so no digits are lost.
     """
-    one, width = np.uint64(1), np.uint64(size)
+    one, width = np.uint64(1), np.uint64(size)  # Unsigned, so Numba skips its test for negatives.
     end, furthest = width - one, one
+    for node in range(one, end):  # Links to the last node join those to the first, in the first row.
+        links[node] += links[node * width + end]
+        values[node] += links[node * width + end] * end_value
     for node in range(one, end):
-        furthest, own = max(furthest, np.uint64(reach[node]), node), node * width
-        reach[node] = furthest
-        pivot = links[node] + links[own + end]
+        furthest = reach[node] = max(furthest, np.uint64(max(reach[node], np.int64(node))))
+        own, pivot = node * width, links[node]
         for other in range(node + one, furthest + one):
             pivot += links[own + other]
         links[own + node] = inverse = 1.0 / pivot
         for other in range(node + one, furthest + one):
             share, theirs = links[own + other] * inverse, other * width
             links[other] += share * links[node]
-            links[theirs + end] += share * links[own + end]
             values[other] += share * values[node]
             for third in range(other + one, furthest + one):
                 links[theirs + third] += share * links[own + third]
     values[0], values[end] = 0.0, end_value
     for back in range(one, end):
-        node = end - back
-        own = node * width
-        load = values[node] + links[own + end] * end_value
-        for other in range(node + one, np.uint64(reach[node]) + one):
-            load += links[own + other] * values[other]
-        values[node] = load * links[own + node]
+        solved = end - back
+        load, row = values[solved], solved * width
+        for other in range(solved + one, np.uint64(reach[solved]) + one):
+            load += links[row + other] * values[other]
+        values[solved] = load * links[row + solved]
 
 
 @kernel
@@ -148,7 +148,7 @@ def approach(first: Ints, last: Ints, weight: Floats, target: float, max_steps: 
             evaluate(first, last, weight, subjects, trial, conductance, excess)
             if -_MOST_OVERSHOOT * uphill <= dot(change, excess) < math.inf:
                 break
-            step *= 0.5
+            step *= _SHORTER
         for point in range(points):
             mass[point] = trial[point]
         if is_last:

@@ -15,7 +15,9 @@ from icpolars.models.fitting.tables import DIFFERENCE
 from icpolars.models.results.chart_curves import checked_curves, marginal_curves, predicted_curves
 from icpolars.models.results.fit import Fit, as_frame
 from icpolars.models.results.marginal import Values
+from icpolars.models.results.over_time import LOG, Transform
 from icpolars.models.results.pool import Method, Test
+from icpolars.plots.over_time import ratios_chart
 from icpolars.plots.pooled import pooled_forest
 from icpolars.plots.style import (
     GREY,
@@ -267,6 +269,27 @@ class FitPlots:
         return finish(
             layers, table, layout, self._title(title), ", ".join(["The fit over the NPMLE", *remarks])
         )
+
+    def proportional(
+        self,
+        time_transform: Transform | None = LOG,
+        *,
+        title: str | None = None,
+        time_label: str | None = None,
+    ) -> Chart:
+        """Each hazard ratio over time, with limits, beside the constant one. Level lines are proportional.
+
+        Args:
+            time_transform: As in `Fit.test_proportional`.
+            title: As in `survival`, like `time_label`.
+
+        Example:
+            >>> chart = ic.datasets.load("bcos").ic.cox("treatment").plot.proportional()
+        """
+        check_argument("time_transform", time_transform, Transform | None)
+        fit, ((_, label), _) = self._fit, _axes(time_label, None)
+        names = _in_words(fit._data.design.terms["term"], fit)
+        return ratios_chart(fit, time_transform or LOG, names, self._title(title), label)
 
     def _title(self, title: str | None) -> str:
         check_argument("title", title, str | None)

@@ -30,6 +30,7 @@ from icpolars.models.fitting.tables import (
 )
 from icpolars.models.fitting.term_tests import departures
 from icpolars.models.results.fit import Fit
+from icpolars.models.varying.proportional import against_free_baseline
 
 Distribution = Literal["weibull", "exponential", "lognormal", "loglogistic", "gengamma", "normal", "logistic"]
 
@@ -135,6 +136,7 @@ def aft(
         predictor=curves,
         tests=(problem.standard.kept, departures(estimates)),
         family=(dist, *nested_in),
+        over_time=against_free_baseline(data) if dist in ("weibull", "exponential") else None,
         remarks=("A positive coefficient means later events.",),
         cautions=None if horizon is None else unseen[data.study_of_stratum],
     )

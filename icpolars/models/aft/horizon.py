@@ -29,6 +29,7 @@ _TOO_SOON = (
     "The horizons come too soon to show how many events lie beyond them, for far longer times fit nearly as "
     "well. Predictions have no upper limit, and the limits of the coefficients are too narrow."
 )
+_RISING = "With `horizon`, that happens when the rate of events is still rising at the last horizon."
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,8 @@ class HorizonCurves(AftCurves):
         return self._found[confidence]
 
     def notes(self, confidence: float) -> pl.Series:
-        return notes_where(len(self.ready), {_TOO_SOON: self._ends(confidence)[1]})
+        flat = self.estimates.maximum.flat[:, self.estimates.problem.data.design.width]
+        return notes_where(len(flat), {_TOO_SOON: self._ends(confidence)[1], _RISING: flat})
 
     def widened(
         self,

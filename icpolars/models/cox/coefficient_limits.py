@@ -140,8 +140,10 @@ def _own(ends: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def profile_where_needed(estimates: Estimates, profile: Profile, confidence: float) -> Profiled:
-    estimates = replace(estimates, overfit=weighted_overfit(profile))
+def profile_where_needed(
+    estimates: Estimates, profile: Profile, confidence: float, overfit: Floats | float | None = None
+) -> Profiled:
+    estimates = replace(estimates, overfit=weighted_overfit(profile) if overfit is None else overfit)
     curvature, maximum, small = _Curvature(estimates, profile), estimates.maximum, estimates.small_sample
     named, scale = estimates.problem.data.design.terms, estimates.problem.standard.scale
     if not (terms := curvature.suspects()).any():

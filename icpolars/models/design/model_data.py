@@ -252,10 +252,10 @@ def prepare(
         frozen(x),
         call={**options, "entry": entry, "horizon": horizon, "cluster": cluster, "weights": weights},
     )
-    return data if sampling is None else _weighted(data, sampling)
+    return data if sampling is None else with_weights(data, sampling)
 
 
-def _weighted(data: ModelData, weights: Floats) -> ModelData:
+def with_weights(data: ModelData, weights: Floats) -> ModelData:
     """`data` with its sampling weights, of which there is one for each row of the frame."""
     if data.cluster is None:
         data = _one_subject_a_row(data)

@@ -27,7 +27,7 @@ from icpolars.models.design.new_rows import refuse_dependent_terms
 from icpolars.models.fitting.tables import with_nulls
 from icpolars.models.results.fit import Fit
 from icpolars.models.results.marginal import Values
-from icpolars.models.results.predict import Subjects, place_subjects
+from icpolars.models.results.predict import Subjects
 
 _TIMES = 150
 _AVERAGED = 200
@@ -44,7 +44,7 @@ def predicted_curves(
         labels, subjects, remarks = _typical_subjects(data, _ready_rows(fit), by)
     else:
         _check_count(new.height)
-        labels, subjects, notes = place_subjects(data, new, fit._predictor.ready, _TIMES)
+        labels, subjects, notes = fit._place(new, _TIMES)
         warn_of_notes("survival", notes.to_frame(), [])
         labels = labels.filter(notes.is_null())
         if labels.is_empty():
@@ -167,6 +167,7 @@ def checked_groups(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, Longs, I
 
 def checked_curves(fit: Fit, by: Columns | None) -> tuple[pl.DataFrame, pl.DataFrame, list[str]]:
     """Each group's NPMLE and the mean of its subjects' fitted curves, told apart by `source`; and remarks."""
+    fit._whole_curves("plot.check")
     data, (labels, rows, group, remarks) = fit._data, checked_groups(fit, by)
     weighted = Rows(len(rows), data.weight[rows], None, None)
     intervals, count = replace(take_intervals(data.intervals, rows), rows=weighted), int(group.max()) + 1

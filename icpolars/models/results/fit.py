@@ -25,6 +25,7 @@ from icpolars.models.fitting.tables import DIFFERENCE, chi_square_tail, join_not
 from icpolars.models.fitting.term_tests import Departure, term_table
 from icpolars.models.results.concordance import concordance_table
 from icpolars.models.results.marginal import Values, marginal_table
+from icpolars.models.results.over_time import LOG, OverTime, Transform, offered
 from icpolars.models.results.pool import Method, Test, meanings, pool_studies, term_columns
 from icpolars.models.results.predict import Predictor, Subjects, place_subjects
 from icpolars.models.results.printing import Heading, Part, as_html, as_text, number, reference_levels
@@ -64,6 +65,7 @@ class Fit:
     # default the design's coefficients exponentiated. `tests` has the kept columns and the ways to test them.
     # `family` is for `compare`: this model's name, then those of the models that it is nested in.
     # `cautions` has a note for each stratum, or null, that every prediction in it carries.
+    # `over_time` is given by a model that takes its hazard ratios to be constant.
     def __init__(
         self,
         data: ModelData,
@@ -77,11 +79,12 @@ class Fit:
         family: tuple[str, ...] = (),
         remarks: tuple[str, ...] = (),
         cautions: pl.Series | None = None,
+        over_time: OverTime | None = None,
     ) -> None:
         self._data, self._tables, self._predictor = data, dict(tables), predictor
         self._title, self._effect, self._confidence = title, effect, confidence
         self._tests, self._family, self._remarks = tests, family, remarks
-        self._cautions = cautions
+        self._cautions, self._over_time = cautions, over_time
         if "ratios" not in tables:
             own = tables["coefficients"].join(
                 data.design.terms, on=["study", "term"], how="semi", maintain_order="left"
@@ -150,8 +153,14 @@ class Fit:
         fit._predictor = SimpleNamespace(ready=self._predictor.ready, survival=answer)
         return fit
 
+    def _place(self, new: pl.DataFrame, repeats: int) -> tuple[pl.DataFrame, Subjects, pl.Series]:
+        return place_subjects(self._data, new, self._predictor.ready, repeats)
+
+    def _whole_curves(self, name: str) -> None:
+        """Refuse `name` if a fitted subject's row does not give its curve at all times."""
+
     def _predict(self, new: pl.DataFrame, points: Floats, survival: bool, confidence: float) -> pl.DataFrame:
-        shown, subjects, notes = place_subjects(self._data, new, self._predictor.ready, len(points))
+        shown, subjects, notes = self._place(new, len(points))
         subjects = subjects.take(np.repeat(np.arange(len(subjects.study)), len(points)))
         ask = self._predictor.survival if survival else self._predictor.quantiles
         answers = ask(subjects, np.resize(points, len(subjects.study)), confidence)
@@ -301,6 +310,55 @@ class Fit:
             raise InputError(f"This model has no {method} test of its terms.")
         kept, ways = self._tests
         return self._told(term_table(self._data.design.terms, kept, ways[method]), "test_terms")
+
+    def test_proportional(self, time_transform: Transform | None = LOG) -> pl.DataFrame:
+        """Test whether each hazard ratio is the same at all times.
+
+        Each term's product with time is added in turn. The test is of the likelihood ratio, or with `cluster`
+        or `weights` a robust score test. For `aft` and `spline` it is made in the Cox model of the same
+        terms, so that a baseline of the wrong shape is not taken for an effect that changes.
+
+        Args:
+            time_transform: The function of time: `"log"`, or `"linear"`, which gives late times more weight.
+                A fit with `time_varying` keeps its own.
+
+        Returns:
+            A row for each term, and a last for "all terms": the keys, `term`, `statistic`, `df`, `p_value`
+            and `note`. The p-value allows for a likelihood ratio's being too large when events are few.
+
+        Example:
+            >>> round(ic.datasets.load("bcos").ic.cox("treatment").test_proportional()["statistic"][0], 2)
+            5.46
+        """
+        check_argument("time_transform", time_transform, Transform | None)
+        return self._told(
+            offered(self._over_time, self._title).tests(time_transform or LOG), "test_proportional"
+        )
+
+    def ratios_over_time(
+        self, times: Numbers, time_transform: Transform | None = LOG, *, confidence: Fraction | None = None
+    ) -> pl.DataFrame:
+        """Each term's hazard ratio at `times`, when it may change with time as in `test_proportional`.
+
+        Args:
+            times: Times on the fit's clock.
+            time_transform: As in `test_proportional`.
+            confidence: The level of the limits; by default the fit's.
+
+        Returns:
+            A row for each term and time: the keys, `term`, `time`, `ratio`, `conf_low`, `conf_high`, `note`.
+
+        Example:
+            >>> fit = ic.datasets.load("bcos").ic.cox("treatment")
+            >>> fit.ratios_over_time([12, 24])["ratio"].round(1).to_list()
+            [1.5, 3.4]
+        """
+        check_argument("times", times, Numbers)
+        check_argument("time_transform", time_transform, Transform | None)
+        check_argument("confidence", confidence, Fraction | None)
+        points, level = np.atleast_1d(np.asarray(times, np.float64)), confidence or self._confidence
+        table = offered(self._over_time, self._title).ratios(points, time_transform or LOG, level)
+        return self._told(table, "ratios_over_time")
 
     def pool(
         self,

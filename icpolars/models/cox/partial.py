@@ -39,9 +39,7 @@ def partial_cox(data: ModelData, ties: Ties, resamples: int | None, seed: int, c
     bic = pl.col("events").log() * pl.col("parameters") - 2 * pl.col("loglik")
     tables = {
         **estimates.tables(confidence),
-        "summary": estimates.summary(*notes).with_columns(
-            bic=bic, kkt_error=pl.lit(None, pl.Float64), mc_share=pl.lit(None, pl.Float64)
-        ),
+        "summary": estimates.summary(*notes).with_columns(bic=bic, kkt_error=pl.lit(None, pl.Float64)),
         "baseline": curves.baseline(),
     }
     source = f"{resamples:,} bootstrap resamples" if resamples else "the partial likelihood"

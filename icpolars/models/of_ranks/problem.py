@@ -15,6 +15,7 @@ from icpolars.models.design.model_data import ModelData, merge_runs
 from icpolars.models.fitting.estimate import Problem
 from icpolars.models.fitting.likelihood import Likelihood
 from icpolars.models.fitting.newton import Maximum, invert, maximise
+from icpolars.models.of_ranks.recession import runs_off
 from icpolars.ranks.orders import BATCHES, LEAST_SWEEPS, Moments, Ordered, Sampler, check_values
 
 _SHORT = 10  # The first steps are taken on chains this many times shorter.
@@ -76,6 +77,7 @@ class RankProblem(Problem):
 
     The two likelihoods run off to infinity along the same directions: those that put every ordered pair in
     its order. No chain could tell that from noise, so such terms stay where the full likelihood leaves them.
+    But the full likelihood alone can also have a level top, which is no reason to give up on a term.
     """
 
     full: Problem
@@ -95,6 +97,9 @@ class RankProblem(Problem):
         if free.any():
             guide = self.full.climb(self.full.likelihood, start, free, wanted)
             flat = guide.flat & free
+            for study in np.flatnonzero(wanted & flat.any(axis=1)):
+                strata = slice(*likelihood.first_stratum[study : study + 2])
+                flat[study] = runs_off(likelihood.ordered.classes, strata, guide.theta[study], free[study], flat[study])
             start = np.where(flat | guide.reached[:, None], guide.theta, start)
         moving, sampled = free & ~flat, wanted & likelihood.sampled
         exact = maximise(likelihood.evaluate, start, moving, self.unit, self.data.subjects, wanted & ~sampled)

@@ -15,6 +15,7 @@ from icpolars.core.errors import InputError
 from icpolars.core.notes import notes_where
 from icpolars.core.threads import run_tasks
 from icpolars.curves.confidence import critical_value
+from icpolars.curves.design_effect import design_effects
 from icpolars.curves.estimate import Estimate, Questions, beyond
 from icpolars.curves.inversion import widened
 from icpolars.curves.resampling import RESAMPLES, UNSETTLED, Resampler, too_few
@@ -194,7 +195,7 @@ class Limits:
             estimate.bounds,
             group[chosen],
             times[chosen],
-            critical or self.z**2,
+            (critical or self.z**2) * design_effects(estimate, group[chosen], times[chosen]),
             estimate.truncated,
             limits,
         )

@@ -1,4 +1,4 @@
-"""Sampling weights in the curves. The interval map goes on counting subjects, and a copy of it is weighted."""
+"""Sampling weights in the curves. The interval map still counts subjects, and a copy of it is weighted."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from icpolars.core.invalid import InvalidRows
 from icpolars.core.weights import read_weights, to_mean_one
 from icpolars.curves.fit_curves import TOL, Algorithm, Curves, fit_curves
 from icpolars.intervals.check import check_intervals
-from icpolars.intervals.map import IntervalMap, Spans, map_informative
+from icpolars.intervals.map import IntervalMap, map_informative
+from icpolars.intervals.spans import Spans
 from icpolars.intervals.turnbull import map_curves
 from icpolars.intervals.uninformative import only_rows
 from icpolars.kernels.types import Floats, Ints

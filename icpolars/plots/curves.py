@@ -137,7 +137,8 @@ def survival(
     if medians:
         asked = {"by": by, "over": over, "entry": entry, "horizon": horizon, "weights": weights}
         found = quantiles.compute(
-            frame, quantiles.bind(within="linear" if plain else "right", probs=0.5, se=None, **asked, **options)
+            frame,
+            quantiles.bind(within="linear" if plain else "right", probs=0.5, se=None, **asked, **options),
         )
         tables.append(extras.median_rows(estimate, sheet, found["time"].to_numpy()))
         layers.insert(0, extras.median_layer(x, y))

@@ -34,7 +34,9 @@ def _logspline() -> Iterator[Check]:
         rows = on(bcos() if case.startswith("pooled") else bcos().filter(treatment=case))
         ours = rows.smooth(times=theirs["times"], knots=theirs["start_knots"], penalty=theirs["penalty"])
         name = f"bcos, {case.replace('_', ', ', 1).replace('_', ' ')}: logspline"
-        yield Check(f"{name} knots kept", _POLSPLINE, len(theirs["kept_knots"]), len(ours["knots"][0]), 0, why)
+        yield Check(
+            f"{name} knots kept", _POLSPLINE, len(theirs["kept_knots"]), len(ours["knots"][0]), 0, why
+        )
         for column, tolerance in (("survival", 1e-6), ("density", 1e-7)):
             whats = (f"{name} {column} at {time}" for time in theirs["times"])
             yield from each(whats, _POLSPLINE, theirs[column], ours[column], tolerance, why)
@@ -53,7 +55,8 @@ def _kernel() -> Iterator[Check]:
 
 
 def _weighted() -> Iterator[Check]:
-    theirs, residents = _REFERENCE["survfit"], datasets.load("channing").with_columns(w=0.5 + pl.row_index() % 4)
+    theirs = _REFERENCE["survfit"]
+    residents = datasets.load("channing").with_columns(w=0.5 + pl.row_index() % 4)
     late = residents.with_columns(pl.col("entry").clip(816)).filter(pl.col("left") > pl.col("entry"))
     ours = on(late).survival(times=theirs["times"], entry="entry", weights="w", se=None)["survival"]
     whats = (f"channing, with weights: survival at {time}" for time in theirs["times"])

@@ -168,7 +168,8 @@ def local_em(
     """
     for task in range(start, stop):
         curve = curves[task]
-        rows, own = sample[1][sample[0][curve] : sample[0][curve + 1]], slice(asked[0][curve], asked[0][curve + 1])
+        rows = sample[1][sample[0][curve] : sample[0][curve + 1]]
+        own = slice(asked[0][curve], asked[0][curve + 1])
         cells, width, mirrors = grids[0][curve], grids[1][curve], grids[2][curve]
         mass = np.full(cells + 1, 1.0 / cells)
         mass[cells] = 1.0 if grids[3][curve] else 0.0

@@ -107,7 +107,7 @@ def likelihood_limits(
     bounds: Floats2D,
     groups: Ints,
     times: Floats,
-    critical: float,
+    critical: Floats,
     truncated: bool | None,
     limits: Floats,
 ) -> None:
@@ -127,5 +127,5 @@ def likelihood_limits(
             start_mass[point + (not passed)] = mass[point]
             at += passed
         grown, counts, extra = _with_point(places, ends, weight, at, time, raising, len(mass))
-        chance = _limit(grown, counts, extra, start_mass, critical, truncated, cancel)
+        chance = _limit(grown, counts, extra, start_mass, critical[task // 2], truncated, cancel)
         limits[task] = chance if raising else 1.0 - chance

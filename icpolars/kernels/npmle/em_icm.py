@@ -1,4 +1,4 @@
-"""The classical algorithms for the NPMLE: EM with polishing, ICM, the two in turn, and those of `directions`."""
+"""The classical algorithms for the NPMLE: EM with polishing, ICM, both in turn, and `directions`."""
 
 from __future__ import annotations
 

@@ -49,7 +49,9 @@ class SmoothData:
         left, right = times[:, LEFT], times[:, RIGHT]
         # An exact time of 0 is the start of a density on the positive times, and no reason for a tail.
         negative = ((left < 0) & (left > -np.inf)) | ((right <= 0) & (left < right))
-        origin = np.maximum(estimate.window[0], np.where(np.logical_or.reduceat(negative, starts), -np.inf, 0))
+        origin = np.maximum(
+            estimate.window[0], np.where(np.logical_or.reduceat(negative, starts), -np.inf, 0)
+        )
         times = np.maximum(times, origin[group, None])
         finite = np.isfinite(times[:, : RIGHT + 1])
         first = np.minimum.reduceat(times[:, : RIGHT + 1].min(axis=1, where=finite, initial=np.inf), starts)
@@ -60,7 +62,8 @@ class SmoothData:
         times = (times / 2 - start[group, None] / 2) / (unit[group, None] / 2)
         narrow = times[:, RIGHT] * (1 - _EXACT) < times[:, LEFT]
         times[narrow, LEFT] = times[narrow, RIGHT]
-        floor, ceiling = np.where(origin > -np.inf, 0.0, -np.inf), np.maximum.reduceat(times[:, HORIZON], starts)
+        floor = np.where(origin > -np.inf, 0.0, -np.inf)
+        ceiling = np.maximum.reduceat(times[:, HORIZON], starts)
         rows = np.column_stack([times, weight])
         return cls(offsets, rows, bool(estimate.truncated), start, length, floor, ceiling)
 
@@ -100,7 +103,8 @@ class SmoothData:
         """The curve of each window, and its two ends and weight. Without truncation a curve has one."""
         if self.truncated:
             return self.group, self.rows[:, ENTRY:]
-        return np.arange(len(self), dtype=np.int32), np.column_stack([self.floor, self.ceiling, self.subjects])
+        whole = np.column_stack([self.floor, self.ceiling, self.subjects])
+        return np.arange(len(self), dtype=np.int32), whole
 
     def on_clock(self, group: Ints, times: Floats) -> Floats:
         with np.errstate(all="ignore"):

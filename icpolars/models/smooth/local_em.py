@@ -84,7 +84,8 @@ def kernel_curves(
             f"`times`, and a curve may have {_MOST_WORK:,} terms at most. Give fewer `times`."
         )
     found, grids = np.zeros((len(times), 2)), (cells.astype(np.int64), bandwidth / size, mirrors, goes_on)
-    arguments = ((data.offsets, rows), data.truncated, grids, (asked, (times - low[group]) / size[group]), found)
-    run_tasks(local_em, 10 * (cells + np.diff(data.offsets))[curves], curves, *arguments, strain, label="Smoothing")
+    at, costs = (times - low[group]) / size[group], 10 * (cells + np.diff(data.offsets))[curves]
+    arguments = (curves, (data.offsets, rows), data.truncated, grids, (asked, at), found, strain)
+    run_tasks(local_em, costs, *arguments, label="Smoothing")
     found[:, 1] /= size[group]
     return np.where(np.isnan(found[:, :1]), np.nan, found), strain

@@ -111,7 +111,9 @@ class _Likelihood:
 
     @cached_property
     def unit(self) -> Floats:
-        return np.divide(1, self.gaps, out=np.ones(self.gaps.shape), where=(self.gaps > 0) & (self.signs == 0))
+        return np.divide(
+            1, self.gaps, out=np.ones(self.gaps.shape), where=(self.gaps > 0) & (self.signs == 0)
+        )
 
     @np.errstate(over="ignore", invalid="ignore")
     def slopes(self, theta: Floats, curves: Longs | slice = slice(None)) -> tuple[Floats, Floats]:
@@ -186,7 +188,9 @@ class Logspline:
     slopes: Floats
 
     @classmethod
-    def fit(cls, data: SmoothData, knots: Floats, restraint: Restraint, penalty: Floats | None, wanted: Bools) -> Logspline:
+    def fit(
+        cls, data: SmoothData, knots: Floats, restraint: Restraint, penalty: Floats | None, wanted: Bools
+    ) -> Logspline:
         """Keep the knots with the least -2 loglik + `penalty` (K - 1). With None, keep them all.
 
         With a penalty of 0, that is the first fit that converges.

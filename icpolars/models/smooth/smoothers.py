@@ -74,7 +74,7 @@ class ByLogspline:
             usable = data.spanned & (np.abs(table) < _FARTHEST_KNOT).all(axis=1)
             usable &= (table[:, 1:] > table[:, :-1] + CLOSEST).all(axis=1)
             if (data.spanned & ~usable).all():
-                raise InputError("`knots` are far outside the follow-up, or all but equal. Give them in the unit of the times.")
+                raise InputError("`knots` are far outside the follow-up, or all but equal. Check their unit.")
             table[~usable] = np.nan
         _check_size(len(data), table.shape[1])
         default = np.log(np.maximum(data.subjects, 2)) if knots is None else None
@@ -105,8 +105,8 @@ class ByLogspline:
             "for no event, make it null.": dwarfed,
             "With negative times the density has two tails, which need three knots or more. Give more "
             "`knots`, or use method='kernel'.": (data.floor < 0) & (count_of(self.knots) < 3),
-            "The subjects were seen at too few distinct times to determine so many knots. Give fewer `knots`, "
-            "or use method='kernel'.": too_many,
+            "The subjects were seen at too few distinct times to determine so many knots. Give fewer "
+            "`knots`, or use method='kernel'.": too_many,
             "Logspline did not converge: its density grows without bound at a heap of exact times, or dies "
             "away where there is no event. Give fewer `knots`, or use method='kernel'.": failed,
         }
@@ -116,7 +116,8 @@ class ByLogspline:
         kept = pl.Series(np.where(fit.knots < np.inf, times_of_knots, np.nan).ravel(), nan_to_null=True)
         kept = kept.reshape(fit.knots.shape).arr.to_list().list.drop_nulls()
         shown = pl.select(knots=pl.when(pl.Series(~(failed | too_many))).then(kept)).to_series()
-        return Smoothed(np.where(too_many[group, None], np.nan, fit.read(group, times)), {"knots": shown}, reasons)
+        values = np.where(too_many[group, None], np.nan, fit.read(group, times))
+        return Smoothed(values, {"knots": shown}, reasons)
 
     def roughly(self, copies: SmoothData, group: Ints, times: Floats) -> Floats:
         penalty = None if self.penalty is None else np.zeros(len(copies))
@@ -126,8 +127,8 @@ class ByLogspline:
 def _check_size(curves: int, knots: int) -> None:
     if curves * knots**2 > _MOST_SQUARES:
         raise InputError(
-            f"{curves:,} curves times the square of {knots} knots is more than the {_MOST_SQUARES:,} that one "
-            "call takes. Smooth fewer curves at a time, or give fewer `knots`."
+            f"{curves:,} curves times the square of {knots} knots is more than the {_MOST_SQUARES:,} that "
+            "one call takes. Smooth fewer curves at a time, or give fewer `knots`."
         )
 
 
@@ -155,12 +156,13 @@ class ByKernel:
         values, asked = np.full((len(times), 2), np.nan), wanted[group]
         settings = (data, bandwidth, self.reflect, grid_ends(data), wanted)
         values[asked] = kernel_curves(*settings, group[asked], times[asked])[0]
+        unsettled = _among(data, group[np.isnan(values[:, 0])])
         reasons = {
             f"`bandwidth` is less than 1/{1 / NARROWEST:,.0f} of the follow-up: raise it.": narrow,
             "`bandwidth` is longer than the follow-up: lower it.": wide,
-            "The kernel estimate did not settle. Raise `bandwidth`.": _among(data, group[np.isnan(values[:, 0])]),
-            "Even the least bandwidth blurs the curve by more than chance would, since the follow-up is so long "
-            "beside its steepest part. Use method='logspline'.": strained,
+            "The kernel estimate did not settle. Raise `bandwidth`.": unsettled,
+            "Even the least bandwidth blurs the curve by more than chance would, since the follow-up is "
+            "so long beside its steepest part. Use method='logspline'.": strained,
         }
         shown = bandwidth * data.length if self.given is None else np.full(len(data), float(self.given))
         shown = np.where(data.spanned, shown, np.nan)
@@ -168,7 +170,9 @@ class ByKernel:
 
     def roughly(self, copies: SmoothData, group: Ints, times: Floats) -> Floats:
         repeats = len(copies) // len(self.data)
-        top, goes_on, bandwidth = (np.tile(own, repeats) for own in (*grid_ends(self.data), self._bandwidths[0]))
+        top, goes_on, bandwidth = (
+            np.tile(own, repeats) for own in (*grid_ends(self.data), self._bandwidths[0])
+        )
         settings = (copies, bandwidth / 2, self.reflect, (top, goes_on), _among(copies, group))
         return kernel_curves(*settings, group, times)[0][:, 0]
 

@@ -22,6 +22,10 @@ CALLS = {
     "rmst": {"tau": 200, "resamples": 50},
     "rmst_test": {"by": "arm", "tau": 200, "resamples": 50},
     "hazard": {"times": [100.0]},
+    "smooth": {"times": [100.0, 200.0], "se": "bootstrap", "resamples": 5},
+    "shares": {"by": "arm"},
+    "multipliers": {},
+    "expected_events": {"by": "arm", "scores": "wilcoxon"},
     "scores": {"scores": "wilcoxon", "strata": "arm"},
     "logrank": {"by": "arm", "method": "monte_carlo", "resamples": 99},
     "pairwise": {"by": "arm", "adjust": "sidak"},
@@ -30,6 +34,7 @@ CALLS = {
     "cox": _MODEL,
     "odds": _MODEL,
     "piecewise": _MODEL | {"pieces": 2},
+    "cure": _MODEL,
     "spline": _MODEL | {"scale": "odds"},
     "bayes_cox": _MODEL | {"draws": 100, "warmup": 100, "chains": 2},
     "subgroups": {"by": "arm", "variables": "variables"},
@@ -96,7 +101,8 @@ def with_other_columns(frame):
 
 def _frailty(offer):
     """A table that a frailty adds, or adds to, is asked for with one."""
-    shared = offer.attribute in getattr(offer.declared, "optional", ())
+    optional = getattr(offer.declared, "optional", {})
+    shared = offer.attribute in optional and "frailties" in optional
     scale = {"scale": "hazard"} if offer.declared.name == "spline" else {}
     return {"frailty": "gamma", "cluster": "centre", **scale} if shared else {}
 
@@ -110,7 +116,12 @@ def in_polars(name, frame, **extra):
     result = getattr(frame.ic, offer.declared.name)(
         over="study", **CALLS[offer.declared.name] | _frailty(offer), **extra
     )
-    return getattr(result, offer.attribute) if offer.attribute else result.lazy().collect()
+    if not offer.attribute:
+        return result.lazy().collect()
+    # An engine has the columns that other arguments would give too, as nulls.
+    table, optional = getattr(result, offer.attribute), offer.declared.optional.get(offer.attribute, {})
+    lacking = pl.DataFrame(schema={name: dtype for name, dtype in optional.items() if name not in table})
+    return pl.concat([table, lacking], how="diagonal")
 
 
 def in_sql(name, connection, frame, **extra):

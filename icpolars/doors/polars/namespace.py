@@ -10,6 +10,7 @@ from icpolars.curves.hazard import hazard
 from icpolars.curves.npmle import npmle, summary
 from icpolars.curves.quantiles import quantiles
 from icpolars.curves.rmst import rmst
+from icpolars.curves.shares import multipliers, shares
 from icpolars.curves.survival import survival
 from icpolars.doors.polars.methods import Collected, Frame, Holder, Method, Table
 from icpolars.doors.polars.whole import CollectedWhole
@@ -17,16 +18,19 @@ from icpolars.intervals.turnbull import interval_map, turnbull
 from icpolars.models.aft.aft import aft
 from icpolars.models.bayes.bayes_cox import bayes_cox
 from icpolars.models.cox.semiparametric import cox, odds
+from icpolars.models.cure.cure import cure
 from icpolars.models.doubly.doubly_aft import doubly_aft
 from icpolars.models.doubly.doubly_cox import doubly_cox
 from icpolars.models.doubly.doubly_npmle import doubly_npmle
 from icpolars.models.piecewise.piecewise import piecewise
+from icpolars.models.smooth.smooth import smooth
 from icpolars.models.spline.spline import spline
 from icpolars.models.subgroups.subgroups import subgroups
 from icpolars.multistate.bivariate.bivariate_npmle import bivariate_npmle, bivariate_summary
 from icpolars.multistate.competing.fine_gray import fine_gray
 from icpolars.multistate.competing.incidence import incidence, incidence_summary
 from icpolars.multistate.illness_death.illness_death import illness_death
+from icpolars.ranks.expected import expected_events
 from icpolars.ranks.logrank import logrank
 from icpolars.ranks.pairwise import pairwise
 from icpolars.ranks.permutation import permutation_test
@@ -56,9 +60,13 @@ class Namespace(Holder[Frame]):
     quantiles = Table(quantiles)
     rmst = Table(rmst)
     hazard = Table(hazard)
+    smooth = Table(smooth)
+    shares = Table(shares)
+    multipliers = Table(multipliers)
 
     scores = Table(scores)
     logrank = Table(logrank)
+    expected_events = Table(expected_events)
     pairwise = Table(pairwise)
     permutation_test = Table(permutation_test)
     rmst_test = Table(rmst_test)
@@ -68,6 +76,7 @@ class Namespace(Holder[Frame]):
     odds = Collected(odds)
     piecewise = Collected(piecewise)
     spline = Collected(spline)
+    cure = Collected(cure)
     bayes_cox = Collected(bayes_cox)
     subgroups = Table(subgroups)
 

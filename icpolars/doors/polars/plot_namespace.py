@@ -8,6 +8,7 @@ from icpolars.plots.competing import incidence
 from icpolars.plots.curves import hazard, link, survival
 from icpolars.plots.doubly import doubly_npmle
 from icpolars.plots.intervals import intervals
+from icpolars.plots.smooth import smooth
 from icpolars.plots.subgroups import subgroups
 
 
@@ -17,6 +18,7 @@ class Plots(Holder[Frame]):
     survival = Collected(survival)
     link = Collected(link)
     hazard = Collected(hazard)
+    smooth = Collected(smooth)
     intervals = Collected(intervals)
     subgroups = Collected(subgroups)
     doubly_npmle = Collected(doubly_npmle)

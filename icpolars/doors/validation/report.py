@@ -6,12 +6,23 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from icpolars.core.errors import counted
-from icpolars.doors.validation import algebra, competing, curves, illness_death, models, partial, pool, ranks
+from icpolars.doors.validation import (
+    algebra,
+    competing,
+    curves,
+    illness_death,
+    models,
+    partial,
+    pool,
+    ranks,
+    smooth,
+)
 from icpolars.doors.validation.checks import Check, Data
 
 _SECTIONS = {
     "Worked out by algebra": algebra,
     "Curves": curves,
+    "Smooth and weighted curves, and further algorithms": smooth,
     "Rank tests": ranks,
     "Regression": models,
     "Partial likelihood": partial,

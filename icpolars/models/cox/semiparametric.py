@@ -36,13 +36,14 @@ _MOST_DRAWS = 100_000_000
 _CURVE = dict.fromkeys(("mass", "survival", "cumulative_hazard"), pl.Float64)
 _TABLES = {
     **FIT_TABLES,
-    "summary": {**SUMMARY, "kkt_error": pl.Float64, "mc_share": pl.Float64},
+    "summary": {**SUMMARY, "kkt_error": pl.Float64},
     "baseline": {"stratum": pl.String, **BOUNDS, **_CURVE},
 }
+_SAMPLED = {"summary": {"mc_share": pl.Float64}}
 _ROUGH = "The likelihood is far from a parabola, so this is rough: see `note` in the fit's summary."
 
 
-@model(_TABLES, FRAILTY_TABLES)
+@model(_TABLES, {**FRAILTY_TABLES, "summary": {**FRAILTY_TABLES["summary"], **_SAMPLED["summary"]}})
 def cox(
     frame: pl.DataFrame,
     formula: Formula = "1",
@@ -110,7 +111,7 @@ def cox(
     return _fit(data, False, se, resamples, seed, confidence)
 
 
-@model(_TABLES)
+@model(_TABLES, _SAMPLED)
 def odds(
     frame: pl.DataFrame,
     formula: Formula = "1",
@@ -212,9 +213,7 @@ def _fit(data: ModelData, is_odds: bool, se: str, resamples: int | None, seed: i
     tables = estimates.tables(confidence)
     tables |= {
         "coefficients": profiled.amend(tables["coefficients"]),
-        "summary": estimates.summary(*notes).with_columns(
-            kkt_error=pl.Series(error, nan_to_null=True), mc_share=pl.lit(None, pl.Float64)
-        ),
+        "summary": estimates.summary(*notes).with_columns(kkt_error=pl.Series(error, nan_to_null=True)),
         "baseline": curves.baseline(),
     }
     source = f"{resamples:,} bootstrap resamples" if se == "bootstrap" else "the profile likelihood"

@@ -51,7 +51,7 @@ def cox_frailty(plain: Problem, sharing: Sharing, confidence: float) -> FrailtyF
     error = pl.Series(np.where(estimates.solved, error, np.nan), nan_to_null=True)
     tables = estimates.tables(confidence)
     tables |= {
-        "summary": summary.with_columns(kkt_error=error, mc_share=pl.lit(None, pl.Float64)),
+        "summary": summary.with_columns(kkt_error=error),
         "baseline": curves.baseline(),
     }
     title = "Cox proportional hazards model with"

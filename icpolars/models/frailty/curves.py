@@ -6,14 +6,14 @@ limits serve, once the link's error takes in that of sigma or of the cluster's f
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 from icpolars.models.fitting.estimate import Estimates
-from icpolars.models.frailty.estimate import FrailtyEstimates
+from icpolars.models.frailty.estimate import FrailtyEstimates, Mixed
 from icpolars.models.frailty.options import Given
 from icpolars.models.frailty.population import link_reaching, population
 from icpolars.models.results.predict import Predictor, Subjects
@@ -45,33 +45,37 @@ class Conditional(Predictor, Protocol):
     def readings(self, subjects: Subjects, time: Floats, confidence: float) -> list[Reading]: ...
 
 
-@dataclass(frozen=True, kw_only=True)
-class Shifted(FrailtyEstimates):
-    """The estimates through which a parametric model's curves take a `Shift`."""
+@dataclass(frozen=True)
+class Shifted:
+    """Stands in for the `estimates` of a parametric model's curves, so that they take a `Shift`."""
 
+    estimates: Mixed
     shift: Shift
 
     @classmethod
-    def of(cls, estimates: Any, shift: Shift) -> Shifted:
-        return cls(**{one.name: getattr(estimates, one.name) for one in fields(FrailtyEstimates)}, shift=shift)
+    def of(cls, estimates: Estimates, shift: Shift) -> Estimates:
+        return cast(Estimates, cls(cast(Mixed, estimates), shift))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.estimates, name)
 
     def scores(self, x: Floats, stratum: Ints) -> tuple[Floats, Floats]:
-        z, score = super().scores(x, stratum)
+        z, score = self.estimates.scores(x, stratum)
         return z, score + self.shift.offset
 
     def standard_error(self, gradient: Floats, slots: Longs, stratum: Ints) -> Floats:
-        return shifted_error(self, gradient, slots, stratum, self.shift.tilt, self.shift.cluster)
+        return shifted_error(self.estimates, gradient, slots, stratum, self.shift.tilt, self.shift.cluster)
 
 
 def shifted_error(
-    estimates: FrailtyEstimates, gradient: Floats, slots: Longs, stratum: Ints, tilt: Floats, cluster: Longs
+    estimates: Mixed, gradient: Floats, slots: Longs, stratum: Ints, tilt: Floats, cluster: Longs
 ) -> Floats:
     """The standard error of a shifted link, from the gradient of the link itself."""
     size, more, variance = estimates.covariance.shape[1], tilt[:, None], np.zeros(len(tilt))
     if (cluster >= 0).any():
-        _, _, more, variance = estimates.log_frailties(cluster)
+        _, _, more, variance = cast(FrailtyEstimates, estimates).log_frailties(cluster)
     slots = np.column_stack([slots, np.broadcast_to(np.arange(size - more.shape[1], size), more.shape)])
-    error = FrailtyEstimates.standard_error(estimates, np.column_stack([gradient, more]), slots, stratum)
+    error = estimates.standard_error(np.column_stack([gradient, more]), slots, stratum)
     return np.sqrt(error**2 + variance)
 
 
@@ -79,7 +83,7 @@ def shifted_error(
 class FrailtyCurves:
     """A `Predictor`. For the curves of clusters, `cluster` has that of each subject that it is asked about."""
 
-    estimates: FrailtyEstimates
+    estimates: Mixed
     conditional: Conditional
     given: Given = "population"
     cluster: Longs | None = None
@@ -106,7 +110,7 @@ class FrailtyCurves:
         """Each subject's cluster, the log of its mean frailty, and its mean log frailty."""
         if self.cluster is None:
             return np.full(len(subjects.study), -1), *np.zeros((2, len(subjects.study)))
-        return self.cluster, *self.estimates.log_frailties(self.cluster)[:2]
+        return self.cluster, *cast(FrailtyEstimates, self.estimates).log_frailties(self.cluster)[:2]
 
     def _tilt(self, subjects: Subjects, link: Floats) -> Floats:
         """The change in the link that would do what a change in sigma does."""
@@ -172,7 +176,7 @@ class FrailtyCurves:
     @np.errstate(all="ignore")
     def hazards(self, rows: Longs) -> tuple[Floats, Floats]:
         """The population's, among those who were selected as these rows were."""
-        data, members = self.estimates.clustered, self.estimates.likelihood.members
+        data, members = self.estimates.clustered, self.estimates.members
         subjects, entered = Subjects.fitted(data, rows), np.zeros(len(rows))
         if members.copies == 2:
             assert data.cluster is not None and data.intervals.entry is not None

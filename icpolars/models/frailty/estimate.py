@@ -5,8 +5,8 @@ The likelihood is even and smooth in sigma, so a variance of 0 is an ordinary ma
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import dataclass, fields, replace
+from typing import Any, Protocol, Self, cast
 
 import numpy as np
 import polars as pl
@@ -19,14 +19,14 @@ from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.models.design.model_data import ModelData
 from icpolars.models.fitting.clusters import SmallSample
 from icpolars.models.fitting.estimate import Estimates, Problem, estimate
-from icpolars.models.fitting.likelihood import check_size
+from icpolars.models.fitting.likelihood import FullLikelihood, Likelihood, check_size
 from icpolars.models.fitting.tables import chi_square_tail, with_nulls
 from icpolars.models.frailty.few_clusters import Between
 from icpolars.models.frailty.members import Members
 from icpolars.models.frailty.variance_limits import LARGEST_SIGMA, sigma_limit
 
 _START, _UNIT = 0.5, 0.5
-_NO_VARIANCE = 1e-4  # A sigma below this is on its way to 0.
+NO_VARIANCE = 1e-4  # A sigma below this is on its way to 0.
 _FEW, _LARGE = 5, 8
 _ONE_CLUSTER = "There is one cluster, so its frailty cannot be told from the baseline."
 _ABSORBED = (
@@ -65,7 +65,7 @@ class FrailtyLikelihood(Protocol):
 class Bounded:
     """A likelihood that is not evaluated at a sigma too large to mean anything."""
 
-    likelihood: FrailtyLikelihood
+    likelihood: Likelihood
 
     def evaluate(self, theta: Floats, studies: Longs) -> tuple[Floats, Floats, Floats]:
         results = np.full(len(theta), -np.inf), np.zeros(theta.shape), np.zeros((*theta.shape, theta.shape[1]))
@@ -75,15 +75,34 @@ class Bounded:
         return results
 
     def copy(self) -> Bounded:
-        return Bounded(self.likelihood.copy())
+        return Bounded(cast(FullLikelihood, self.likelihood).copy())
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrailtyEstimates(Estimates):
+class Mixed(Estimates):
+    """Estimates whose last parameter is the sigma of a frailty that these `members` share."""
+
+    members: Members
+
+    @classmethod
+    def of(cls, found: Estimates, **more: Any) -> Self:
+        return cls(**{one.name: getattr(found, one.name) for one in fields(found)}, **more)
+
+    @property
+    def clustered(self) -> ModelData:
+        return self.members.data
+
+    @property
+    def gamma(self) -> bool:
+        return self.members.sharing.gamma
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrailtyEstimates(Mixed):
     """Its problem's rows have no clusters, for the errors are not the sandwich.
 
     Attributes:
-        likelihood: The likelihood, which has them.
+        likelihood: The likelihood.
         sigma: For each study, the root of the variance: exactly 0 on the boundary, and NaN with no answer.
         limits: Its lower and upper limit.
         statistic: The likelihood-ratio statistic against no frailty.
@@ -102,14 +121,6 @@ class FrailtyEstimates(Estimates):
     @property
     def small_sample(self) -> SmallSample:
         return self.small
-
-    @property
-    def clustered(self) -> ModelData:
-        return self.likelihood.members.data
-
-    @property
-    def gamma(self) -> bool:
-        return self.likelihood.members.sharing.gamma
 
     def log_frailties(self, cluster: Longs) -> tuple[Floats, Floats, Floats, Floats]:
         """For some clusters: the log of the mean frailty; then the log frailty's mean, gradient and variance.
@@ -139,8 +150,7 @@ class FrailtyEstimates(Estimates):
         clusters, solved = np.diff(data.cluster_offsets), self.solved
         shape = {_SINGLES: solved & (clusters == data.subjects), _FEW_CLUSTERS: solved & (clusters < _FEW)}
         failed = {_NO_LIMITS: solved & np.isnan(low + high + self.statistic)}
-        members = self.likelihood.members
-        assumed = members.copies == 2 and members.sharing.selected is None
+        assumed = self.members.copies == 2 and self.members.sharing.selected is None
         whole = {_WHOLE: assumed & (data.subjects >= _LARGE * clusters)}
         table = super().summary(*notes, *(notes_where(len(low), one) for one in (shape, whole, failed)))
         statistic, kept = table["lr_statistic"].to_numpy(), self.problem.standard.kept
@@ -179,12 +189,12 @@ def estimate_frailty(plain: Problem, likelihood: FrailtyLikelihood, confidence: 
     without = plain.climb(plain.likelihood, plain.start, plain.free, problem.notes.is_null().to_numpy())
     floor, found = np.where(without.reached, without.loglik, np.nan), estimate(problem)
     if (local := found.solved & (found.maximum.loglik < floor - 1e-6 - 1e-7 * data.subjects)).any():
-        problem.start[local, -1] = 100 * _NO_VARIANCE
+        problem.start[local, -1] = 100 * NO_VARIANCE
         found = estimate(problem)
 
     theta, studies = found.maximum.theta, np.flatnonzero(found.solved)
     sigma = np.where(found.solved, np.abs(theta[:, -1]), np.nan)
-    sigma[sigma < _NO_VARIANCE] = 0.0
+    sigma[sigma < NO_VARIANCE] = 0.0
     statistic = np.where(sigma > 0, np.maximum(2 * (found.maximum.loglik - floor), 0.0), sigma)
     posterior = likelihood.posterior(theta[studies], studies)
     between = Between.of(data, plain.standard.z, np.nan_to_num(sigma**2))
@@ -192,12 +202,9 @@ def estimate_frailty(plain: Problem, likelihood: FrailtyLikelihood, confidence: 
     low, high = (sigma_limit(found, sigma, root, critical, upper) for upper in (False, True))
     # Maximum likelihood takes no account of what is fitted to the clusters' means, and so is too low.
     high = np.sqrt(high**2 + (high**2 + between.noise) * between.fitted / between.spare)
-    return FrailtyEstimates(
-        problem,
-        found.maximum,
-        found.null_loglik,
-        found.solved,
-        found.covariance,
+    return FrailtyEstimates.of(
+        found,
+        members=likelihood.members,
         likelihood=likelihood,
         sigma=sigma,
         limits=(low, high),

@@ -65,7 +65,7 @@ class FrailtyFit(Fit):
     ) -> None:
         estimates = conditional.estimates
         assert isinstance(estimates, FrailtyEstimates)
-        data, members = estimates.clustered, estimates.likelihood.members
+        data, members = estimates.clustered, estimates.members
         cluster = members.sharing.cluster
         self._estimates, self._cluster = estimates, cluster
         self._curves = FrailtyCurves(estimates, conditional)
@@ -145,7 +145,7 @@ class FrailtyFit(Fit):
         shown, subjects, notes = place_subjects(self._data, new, self._curves.ready, repeats)
         asked = np.flatnonzero(notes.is_null().to_numpy())
         named = take_rows(get_columns(shown, cluster=self._cluster), asked)
-        study = self._estimates.likelihood.members.keys["study"].to_numpy()
+        study = self._estimates.members.keys["study"].to_numpy()
         row, found = matching_rows(with_study(subjects.study, named), with_study(study, self._named))
         cluster = self._estimates.clustered.cluster_offsets[subjects.study]
         cluster[row], unseen = found, np.setdiff1d(np.arange(len(asked)), row)
@@ -163,7 +163,7 @@ class FrailtyFit(Fit):
             raise InputError("The fits are not nested, for they differ in `frailty`. Compare their `aic`.")
         shared = [
             (np.append(data.cluster, members.copies)[np.append(np.argsort(data.source), -1)])
-            for members in (own.likelihood.members, large._estimates.likelihood.members)
+            for members in (own.members, large._estimates.members)
             if (data := members.data).cluster is not None
         ]
         if not np.array_equal(*shared):
@@ -199,7 +199,7 @@ class FrailtyFit(Fit):
 
 @np.errstate(all="ignore")
 def _frailties(estimates: FrailtyEstimates, named: pl.DataFrame) -> pl.DataFrame:
-    data, study = estimates.clustered, estimates.likelihood.members.keys["study"].to_numpy()
+    data, study = estimates.clustered, estimates.members.keys["study"].to_numpy()
     assert data.cluster is not None
     mean, centre, gradient, variance = estimates.log_frailties(np.arange(len(study)))
     stratum, sigma = data.first_stratum[study].astype(np.int32), estimates.sigma[study]

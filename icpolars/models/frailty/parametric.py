@@ -59,18 +59,23 @@ def kinds(data: ModelData) -> Ints:
     return np.select([times.exact, times.right < np.inf], [EXACT, INTERVAL], CENSORED).astype(np.int32)
 
 
-def rows_of(offsets: Longs, studies: Longs) -> tuple[Longs, Longs]:
-    """The rows of some studies, one study after another, and where each starts among them."""
-    places = offsets_from(np.diff(offsets)[studies])
-    return np.arange(places[-1]) + (offsets[studies] - places[:-1])[part_of_each(places)], places
+@dataclass(frozen=True)
+class Evaluated:
+    """The members of some studies, one study after another, at given parameters.
 
+    Attributes:
+        members: Their places among all members.
+        places: Where each study's start.
+        row: Each stratum's place among those studies, or -1.
+        hazards: As the kernels take them.
+        add_curvature: Completes the information, once a kernel has left its derivatives in `hazards`.
+    """
 
-def spread_over_strata(data: ModelData, slots: Longs, theta: Floats, studies: Longs) -> tuple[Floats, Longs]:
-    """Each stratum's parameters, and its row of `theta` or -1."""
-    row = np.full(len(data.studies), -1)
-    row[studies] = np.arange(len(studies))
-    row = row[data.study_of_stratum]
-    return theta[row[:, None], slots], row
+    members: Longs
+    places: Longs
+    row: Longs
+    hazards: tuple[Floats, Floats, Floats, Floats, Ints]
+    add_curvature: Callable[[Floats], None]
 
 
 @dataclass(frozen=True)
@@ -86,24 +91,37 @@ class ParametricFrailty:
     def _clusters(self) -> Clusters:
         return self.members.clusters(kinds(self.members.data))
 
-    @np.errstate(all="ignore")
-    def _run(self, theta: Floats, studies: Longs, posterior: Floats) -> tuple[Floats, Floats, Floats]:
-        members, width = self.members, self.z.shape[1]
-        chosen, places = rows_of(members.starts[members.first], studies)
-        parameters, row = spread_over_strata(members.data, self.slots, theta, studies)
+    def at(self, theta: Floats, studies: Longs) -> Evaluated:
+        members, width, offsets = self.members, self.z.shape[1], self.members.starts[self.members.first]
+        places, row = offsets_from(np.diff(offsets)[studies]), np.full(len(offsets) - 1, -1)
+        chosen = np.arange(places[-1]) + (offsets[studies] - places[:-1])[part_of_each(places)]
+        row[studies] = np.arange(len(studies))
+        row = row[members.data.study_of_stratum]
+        parameters = theta[row[:, None], self.slots]
         stratum, z = members.stratum[chosen], np.take(self.z, members.row[chosen], axis=0)
         risk = np.exp(np.einsum("ij,ij->i", z, np.take(parameters[:, :width], stratum, axis=0)))
         own = self.baseline.hazards(parameters[:, width:], chosen, stratum)
         before, within = risk * own.before, risk * own.within
         d_before = np.column_stack([before[:, None] * z, risk[:, None] * own.d_before])
+
+        def add_curvature(information: Floats) -> None:
+            used, slots = row >= 0, self.slots[row >= 0, width:]
+            at = row[used, None, None], slots[:, :, None], slots[:, None, :]
+            np.subtract.at(information, at, own.curvature(risk * before, within)[used])
+
         hazards = before, within, d_before, np.column_stack([z, own.d_within]), stratum
-        tasks = np.column_stack([members.first[studies], members.first[studies + 1], places[:-1]])
+        return Evaluated(chosen, places, row, hazards, add_curvature)
+
+    @np.errstate(all="ignore")
+    def _run(self, theta: Floats, studies: Longs, posterior: Floats) -> tuple[Floats, Floats, Floats]:
         results = np.zeros(len(studies)), np.zeros(theta.shape), np.zeros((*theta.shape, theta.shape[1]))
-        arguments = tasks, members.sharing.gamma, theta[:, -1], self._clusters, hazards, self.slots, width, *results
-        run_tasks(parametric_studies, 20 * np.diff(places), *arguments, posterior, label="Fitting")
-        used, slots = row >= 0, self.slots[row >= 0, width:]
-        at = row[used, None, None], slots[:, :, None], slots[:, None, :]
-        np.subtract.at(results[2], at, own.curvature(risk * before, within)[used])
+        if len(studies):
+            members, own = self.members, self.at(theta, studies)
+            tasks = np.column_stack([members.first[studies], members.first[studies + 1], own.places[:-1]])
+            model = members.sharing.gamma, theta[:, -1], self._clusters, own.hazards, self.slots, self.z.shape[1]
+            arguments = tasks, *model, *results, posterior
+            run_tasks(parametric_studies, 20 * np.diff(own.places), *arguments, label="Fitting")
+            own.add_curvature(results[2])
         return results
 
     def evaluate(self, theta: Floats, studies: Longs) -> tuple[Floats, Floats, Floats]:

@@ -39,6 +39,8 @@ nav:
       - planning.md
   - Models:
       - regression.md
+      - adjusted.md
+      - weights.md
       - bayes.md
       - doubly.md
   - Several events:
@@ -55,6 +57,7 @@ nav:
       - methods/curves.md
       - methods/tests.md
       - methods/regression.md
+      - methods/adjusted.md
       - methods/bayes.md
       - methods/doubly.md
       - methods/illness-death.md

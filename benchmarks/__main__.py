@@ -12,6 +12,7 @@ NAMES = (
     "ranks",
     "curves",
     "models",
+    "adjusted",
     "bayes",
     "doubly",
     "illness_death",

@@ -41,7 +41,7 @@ _OF_A_STATUS = {word for ours in ("event", "censored", "time") for word in [ours
 _NOT_OFFERED = {
     "entry": "Its method does not allow for late entry. The curves, `rmst_test`, `cox` and "
     "`logrank(method='hypergeometric')` do.",
-    "horizon": "Its method does not allow for right truncation. The curves and `rmst_test` do.",
+    "horizon": "Its method does not allow for right truncation. The curves, `rmst_test` and `aft` do.",
 }
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from icpolars.core.errors import counted
 from icpolars.doors.validation import (
+    adjusted,
     algebra,
     competing,
     curves,
@@ -26,6 +27,7 @@ _SECTIONS = {
     "Rank tests": ranks,
     "Regression": models,
     "Partial likelihood": partial,
+    "Weights, adjusted curves, concordance and linear models": adjusted,
     "Pooling studies": pool,
     "The illness-death model": illness_death,
     "Competing risks and two events": competing,

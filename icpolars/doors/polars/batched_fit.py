@@ -34,7 +34,8 @@ from icpolars.doors.polars.lazy import (
     needed_names,
     stored_keys,
 )
-from icpolars.models.results.fit import STUDIES_SHOWN, Fit, as_frame, more_studies
+from icpolars.models.results.fit import Fit, as_frame
+from icpolars.models.results.printed_fit import STUDIES_SHOWN, more_studies
 from icpolars.models.results.printing import Heading, Part
 
 _ROW = "\0row"

@@ -134,6 +134,14 @@ CALLS = {
     ],
     "Resamples times terms, over all studies": [lambda: FEW.ic.cox("x", se="bootstrap", resamples=10**10)],
     "Rows that `predict` gives": [lambda: FEW.ic.aft("x").predict(rows(1_000), times=MANY)],
+    "The sum of `freq`, with `weights` and no `cluster`": [
+        lambda: FEW.ic.aft(weights="exit", freq=pl.lit(10**9))
+    ],
+    "Values of `by` in `marginal`": [lambda: rows(900).ic.aft("x").marginal("x", times=1)],
+    "Rows times terms times those values": [lambda: rows(50_000, g=50).ic.aft(["g"]).marginal("g", times=1)],
+    "Rows that `marginal` gives": [lambda: FEW.ic.aft("x").marginal("x", times=MANY)],
+    "Predictions that it averages": [lambda: rows(2_000).ic.aft("x").marginal(times=MANY)],
+    "Subjects of a study in `concordance`": [lambda: FEW.ic.aft("x", freq=pl.lit(10**9)).concordance()],
     "Levels of a variable in `subgroups`": [
         lambda: rows(9_000, g=9_000).ic.subgroups(by="arm", variables="g")
     ],

@@ -30,7 +30,9 @@ from icpolars.models.fitting.tables import (
     diagonal,
 )
 from icpolars.models.fitting.term_tests import departures
+from icpolars.models.frailty.options import FRAILTY_TABLES, Frailty, Selected, check_frailty
 from icpolars.models.spline.basis import Basis
+from icpolars.models.spline.frailty import ConditionalSpline, SplineFrailtyFit, spline_frailty
 from icpolars.models.spline.knots import choose_knots
 from icpolars.models.spline.rising import RisingProblem
 from icpolars.models.spline.spline_curves import SplineCurves
@@ -57,7 +59,7 @@ _UNDETERMINED = (
 )
 
 
-@model(_TABLES)
+@model(_TABLES, FRAILTY_TABLES)
 def spline(
     frame: pl.DataFrame,
     formula: Formula = "1",
@@ -68,6 +70,8 @@ def spline(
     over: Columns | None = None,
     entry: Column | None = None,
     cluster: Columns | None = None,
+    frailty: Frailty | None = None,
+    selected: Selected | None = None,
     weights: Column | None = None,
     confidence: Fraction = 0.95,
     **options: Unpack[IntervalOptions],
@@ -96,12 +100,29 @@ def spline(
         >>> fit.coefficients.select("term", pl.col("estimate").round(3)).rows()
         [('treatment[T.RadChem]', 0.902), ('gamma0', -6.711), ('gamma1', 1.799), ('gamma2', 0.058)]
     """
+    sharing = check_frailty(
+        frailty, selected, cluster, entry, weights=weights is not None, scale=scale != "hazard"
+    )
     data = prepare(
-        frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster, weights=weights, positive=True
+        frame,
+        formula,
+        options,
+        over=over,
+        strata=strata,
+        entry=entry,
+        cluster=cluster,
+        weights=weights,
+        positive=True,
     )
     name, family, effect = _SCALES[scale]
     times, fewer = choose_knots(data, knots)
     problem, slots = spline_problem(data, Basis(np.log(times)), family)
+    if sharing:
+        estimates = spline_frailty(problem, slots, sharing, confidence)
+        shared = ConditionalSpline(estimates, slots, problem.basis, times, family)
+        title = f"{name} model with a spline baseline and"
+        tables = spline_tables(shared, confidence, fewer)
+        return SplineFrailtyFit(shared, tables, title=title, family="hazard spline")
     estimates = estimate(problem)
     curves = SplineCurves(estimates, slots, problem.basis, times, family)
     tables = spline_tables(curves, confidence, fewer)

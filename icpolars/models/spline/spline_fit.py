@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from copy import copy
-from types import SimpleNamespace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from icpolars.core.arguments import Fraction, Numbers, check_argument
 from icpolars.core.errors import InputError
 from icpolars.core.notes import warn_of_notes
 from icpolars.models.results.fit import Fit, as_frame
+from icpolars.models.results.pool import UNPOOLED, meanings
 from icpolars.models.results.printing import Part, number
 
 _STRATA_SHOWN = 8
@@ -48,10 +48,15 @@ class SplineFit(Fit):
         return table
 
     def _of_hazards(self) -> Fit:
-        """This fit, answering with the hazard where it is asked for survival."""
-        fit: Any = copy(self)
-        fit._predictor = SimpleNamespace(ready=fit._predictor.ready, survival=fit._predictor.hazard)
-        return fit  # type: ignore[no-any-return]
+        curves: Any = self._predictor
+        return self._asking(curves.hazard)
+
+    @cached_property
+    def _meanings(self) -> pl.Series:
+        """The gammas rest on their study's own knots, so they are not pooled."""
+        design, table = self._data.design, self._tables["coefficients"]
+        labels = table.join(design.terms, on=["study", "term"], how="left", maintain_order="left")["label"]
+        return meanings(design, table).set(labels.is_null(), UNPOOLED)
 
     def _design_facts(self, study: int) -> list[Part]:
         knots = self._tables["baseline"].filter(pl.col("study") == study)

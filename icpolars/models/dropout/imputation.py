@@ -152,8 +152,9 @@ class Imputations:
         step = steps.reaching(self.group, self._spent + self.spare / delta[own["task"].to_numpy()])
         time, gap = steps.upper[step], visits.gap[curve]
         end = np.maximum(visits.last_by(curve, own["until"].to_numpy()), left)
-        seen, timed = time <= _just_after(end), gap == 0
+        seen = time <= _just_after(end)
         time = np.where(seen, time, end)
+        timed = gap <= ROUNDING * (time - left)
         count = np.maximum(np.ceil((time - left) / np.where(timed, 1.0, gap) - 1e-9), 1.0)
         before = np.where(timed, steps.lower[step], visits.last_by(curve, left + (count - 1) * gap))
         after = np.where(timed, time, np.clip(visits.last_by(curve, left + count * gap), time, end))

@@ -36,6 +36,7 @@ nav:
   - Trials:
       - report.md
       - conventional.md
+      - informative-visits.md
       - planning.md
   - Models:
       - regression.md
@@ -62,6 +63,7 @@ nav:
       - methods/doubly.md
       - methods/illness-death.md
       - methods/competing.md
+      - methods/informative-visits.md
   - Look up:
       - reference.md
       - coming-from.md

@@ -17,6 +17,7 @@ NAMES = (
     "doubly",
     "illness_death",
     "competing",
+    "informative",
     "intake",
     "report",
     "warehouse",

@@ -16,12 +16,14 @@ from icpolars.doors.polars.methods import Collected, Frame, Holder, Method, Tabl
 from icpolars.doors.polars.whole import CollectedWhole
 from icpolars.intervals.turnbull import interval_map, turnbull
 from icpolars.models.aft.aft import aft
+from icpolars.models.attendance.attendance import attendance
 from icpolars.models.bayes.bayes_cox import bayes_cox
 from icpolars.models.cox.semiparametric import cox, odds
 from icpolars.models.cure.cure import cure
 from icpolars.models.doubly.doubly_aft import doubly_aft
 from icpolars.models.doubly.doubly_cox import doubly_cox
 from icpolars.models.doubly.doubly_npmle import doubly_npmle
+from icpolars.models.dropout.tipping_point import tipping_point
 from icpolars.models.piecewise.piecewise import piecewise
 from icpolars.models.smooth.smooth import smooth
 from icpolars.models.spline.spline import spline
@@ -79,6 +81,8 @@ class Namespace(Holder[Frame]):
     cure = Collected(cure)
     bayes_cox = Collected(bayes_cox)
     subgroups = Table(subgroups)
+    tipping_point = Table(tipping_point)
+    attendance = Table(attendance)
 
     doubly_npmle = Table(doubly_npmle)
     doubly_aft = Collected(doubly_aft)

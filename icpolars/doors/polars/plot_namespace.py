@@ -10,6 +10,7 @@ from icpolars.plots.doubly import doubly_npmle
 from icpolars.plots.intervals import intervals
 from icpolars.plots.smooth import smooth
 from icpolars.plots.subgroups import subgroups
+from icpolars.plots.tipping_point import tipping_point
 
 
 class Plots(Holder[Frame]):
@@ -21,6 +22,7 @@ class Plots(Holder[Frame]):
     smooth = Collected(smooth)
     intervals = Collected(intervals)
     subgroups = Collected(subgroups)
+    tipping_point = Collected(tipping_point)
     doubly_npmle = Collected(doubly_npmle)
     incidence = Collected(incidence)
     bivariate_npmle = Collected(bivariate_npmle)

@@ -12,6 +12,7 @@ from icpolars.doors.validation import (
     competing,
     curves,
     illness_death,
+    informative,
     models,
     partial,
     pool,
@@ -29,6 +30,7 @@ _SECTIONS = {
     "Partial likelihood": partial,
     "Weights, adjusted curves, concordance and linear models": adjusted,
     "Pooling studies": pool,
+    "Informative visits": informative,
     "The illness-death model": illness_death,
     "Competing risks and two events": competing,
 }

@@ -12,7 +12,7 @@ from icpolars.models.fitting.likelihood import FullLikelihood
 
 LARGEST_SIGMA = 8.0
 _MOST_GUESSES = 25
-_NEAR = 0.01  # In the root of the deviance. One more secant step then leaves about its square.
+_NEAR = 0.03  # In the root of the deviance. One more secant step then leaves about its square.
 
 
 @np.errstate(all="ignore")

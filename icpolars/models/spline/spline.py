@@ -37,6 +37,7 @@ from icpolars.models.spline.knots import choose_knots
 from icpolars.models.spline.rising import RisingProblem
 from icpolars.models.spline.spline_curves import SplineCurves
 from icpolars.models.spline.spline_fit import SplineFit
+from icpolars.models.varying.proportional import against_free_baseline
 
 Scale = Literal["hazard", "odds", "normal"]
 
@@ -137,6 +138,7 @@ def spline(
         predictor=curves,
         tests=(problem.standard.kept, departures(estimates)),
         family=(f"{scale} spline",),
+        over_time=against_free_baseline(data) if scale == "hazard" else None,
         remarks=("A positive coefficient means earlier events.",),
     )
 

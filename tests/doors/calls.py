@@ -14,6 +14,7 @@ CALLS = {
     "interval_map": {"by": "arm"},
     "from_status": {"time": "day", "event": "seen", "kind": "current"},
     "from_visits": {"time": "day", "event": "seen"},
+    "carry_forward": {"subject": "subject", "time": "day"},
     "impute": {"at": "midpoint"},
     "npmle": {},
     "summary": {"closed": "both"},
@@ -56,20 +57,28 @@ ASKED = {
     "concordance": {},
     "pool": {"method": "fixed", "study": "variables"},
     "test_proportional": {},
+    "ratios_over_time": {"times": [100.0, 200.0]},
 }
+_PROPORTIONAL = {"aft": {"dist": "weibull"}, "spline": {"scale": "hazard"}}
+
+
+def _model_call(declared):
+    """A method that follows hazard ratios over time needs a model that has them."""
+    over_time = declared.asked.method.__name__ in ("test_proportional", "ratios_over_time")
+    return CALLS[declared.model.name] | (_PROPORTIONAL.get(declared.model.name, {}) if over_time else {})
 
 
 def call_of(declared):
     """The arguments of an analysis, or of a model and one of its fit's methods."""
     if isinstance(declared, FitThenAsk):
-        return CALLS[declared.model.name] | ASKED[declared.asked.method.__name__]
+        return _model_call(declared) | ASKED[declared.asked.method.__name__]
     return CALLS[declared.name]
 
 
 def _fit_then_ask(declared, frame, **extra):
     method, asked = declared.asked.method.__name__, dict(ASKED[declared.asked.method.__name__])
     over = ["study", asked.pop("study")] if declared.asked.across else "study"
-    fit = getattr(frame.ic, declared.model.name)(over=over, **CALLS[declared.model.name], **extra)
+    fit = getattr(frame.ic, declared.model.name)(over=over, **_model_call(declared), **extra)
     if declared.asked.across:
         return getattr(fit, method)(by="study", **asked)
     return fit._with_summary_notes(getattr(fit, method)(**asked))
@@ -157,4 +166,4 @@ def in_sql(name, connection, frame, **extra):
         table = table.explode("result")
     table = table.unnest("result")
     unchanged = {"left", "right", "keep"} - set(function.fields)
-    return table.sort("keep").drop(unchanged) if function.offer.rows == "input" else table
+    return table.sort("keep").drop(unchanged, strict=False) if function.offer.rows == "input" else table

@@ -28,6 +28,7 @@ from icpolars.models.piecewise.piecewise import piecewise
 from icpolars.models.smooth.smooth import smooth
 from icpolars.models.spline.spline import spline
 from icpolars.models.subgroups.subgroups import subgroups
+from icpolars.models.varying.carry_forward import carry_forward
 from icpolars.multistate.bivariate.bivariate_npmle import bivariate_npmle, bivariate_summary
 from icpolars.multistate.competing.fine_gray import fine_gray
 from icpolars.multistate.competing.incidence import incidence, incidence_summary
@@ -52,6 +53,7 @@ class Namespace(Holder[Frame]):
 
     from_status = Table(from_status)
     from_visits = Table(from_visits)
+    carry_forward = Table(carry_forward)
     impute = Table(impute)
     turnbull = Table(turnbull)
     interval_map = Table(interval_map)

@@ -20,13 +20,14 @@ from icpolars.models.fitting.newton import Maximum, invert
 from icpolars.models.fitting.standardise import standardise
 from icpolars.models.fitting.term_tests import departures
 from icpolars.models.results.fit import Fit
+from icpolars.models.varying.proportional import against_free_baseline
 
 Ties = Literal["efron", "breslow"]
 
 
 def partial_cox(data: ModelData, ties: Ties, resamples: int | None, seed: int, confidence: float) -> Fit:
     """The fit, with standard errors from the information, or from a bootstrap if there are `resamples`."""
-    _refuse_intervals(data)
+    refuse_intervals(data)
     pose = partial(_problem, efron=ties == "efron")
     estimates, notes = estimate(pose(data)), []
     if resamples:
@@ -52,6 +53,7 @@ def partial_cox(data: ModelData, ties: Ties, resamples: int | None, seed: int, c
         predictor=curves,
         tests=(estimates.problem.standard.kept, departures(estimates)),
         family=(ties,),
+        over_time=against_free_baseline(data, ties),
         remarks=(f"A positive coefficient means earlier events. Standard errors are from {source}.",),
     )
 
@@ -78,7 +80,7 @@ def _problem(data: ModelData, efron: bool) -> Problem:
     )
 
 
-def _refuse_intervals(data: ModelData) -> None:
+def refuse_intervals(data: ModelData) -> None:
     """Whatever `on_invalid` says: to drop these rows would be to drop events."""
     times = data.intervals
     rows = np.flatnonzero(~times.exact & (times.right < np.inf))

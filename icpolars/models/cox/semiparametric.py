@@ -13,6 +13,7 @@ from icpolars.core.arguments import Column, Columns, Count, Formula, Fraction, I
 from icpolars.core.errors import InputError
 from icpolars.core.notes import notes_where
 from icpolars.intervals.turnbull import BOUNDS
+from icpolars.models.cox.changing import changing_cox
 from icpolars.models.cox.coefficient_limits import profile_where_needed
 from icpolars.models.cox.frailty import cox_frailty
 from icpolars.models.cox.partial import Ties, partial_cox
@@ -29,6 +30,10 @@ from icpolars.models.fitting.term_tests import departures
 from icpolars.models.frailty.options import FRAILTY_TABLES, Frailty, Selected, check_frailty
 from icpolars.models.of_ranks.rank_fit import rank_fit
 from icpolars.models.results.fit import Fit
+from icpolars.models.results.over_time import LOG, Transform
+from icpolars.models.varying.options import Changes, Names
+from icpolars.models.varying.proportional import against_free_baseline
+from icpolars.models.varying.read import read_cohort
 
 StandardErrors = Literal["profile", "bootstrap"]
 
@@ -55,6 +60,11 @@ def cox(
     frailty: Frailty | None = None,
     selected: Selected | None = None,
     weights: Column | None = None,
+    subject: Columns | None = None,
+    start: Column | None = None,
+    stop: Column | None = None,
+    time_varying: Names | None = None,
+    time_transform: Transform | None = LOG,
     likelihood: Literal["full", "partial", "ranks"] = "full",
     ties: Ties | None = None,
     sweeps: Count | None = None,
@@ -73,6 +83,12 @@ def cox(
         formula: A right-hand side such as `"arm * age"`, or a list of columns.
         strata: Blocks with a baseline of their own.
         cluster: Columns that mark dependent rows, for robust standard errors.
+        subject: For covariates that change: the columns that say whose each row is. Each of a subject's rows
+            repeats its `left` and `right`. `carry_forward` makes such rows from measurements.
+        start: With `subject`: a row's covariates hold after this time,
+        stop: and up to this one, or for ever if it is null. The rows must cover the subject's follow-up.
+        time_varying: Terms of the formula whose effects change: each also gets a product with time.
+        time_transform: For `time_varying`: the product is with `"log"` time, or with `"linear"` time itself.
         likelihood: `"full"`, for any intervals, or `"partial"`: Cox's (1972) partial likelihood, as in R's
             `coxph`, for exact and right-censored rows alone. `"ranks"` is the marginal likelihood of the
             orders that the intervals allow. It has no baseline, and so gives no predictions.
@@ -99,13 +115,28 @@ def cox(
     resampled = se != "profile" or resamples is not None or seed != 0
     refused = {"weights": weights is not None, "likelihood": likelihood != "full", "bootstrap": resampled}
     sharing = check_frailty(frailty, selected, cluster, entry, **refused)
-    data = prepare(
-        frame, formula, options, over=over, strata=strata, entry=entry, cluster=cluster, weights=weights
+    changes = Changes(subject, start, stop, time_varying, time_transform or LOG, frailty)
+    if likelihood == "ranks":
+        changes.refuse("likelihood='ranks'", "the order of the events does not say when each came.")
+    cohort = read_cohort(
+        frame,
+        formula,
+        options,
+        changes,
+        over=over,
+        strata=strata,
+        entry=entry,
+        cluster=cluster,
+        weights=weights,
     )
+    data = cohort.data
     if likelihood == "ranks" or sweeps is not None:
         return _by_ranks(data, False, likelihood, sweeps, se, resamples, seed, confidence)
     if sharing:
         return cox_frailty(profile_problem(data, False), sharing, confidence)
+    if changes:
+        ties = (ties or "efron") if likelihood == "partial" else None
+        return changing_cox(cohort, changes, ties, _resamples(data, se, resamples, seed), seed, confidence)
     if likelihood == "partial":
         return partial_cox(data, ties or "efron", _resamples(data, se, resamples, seed), seed, confidence)
     return _fit(data, False, se, resamples, seed, confidence)
@@ -228,6 +259,7 @@ def _fit(data: ModelData, is_odds: bool, se: str, resamples: int | None, seed: i
         family=("odds" if is_odds else "cox",),
         remarks=(f"A positive coefficient means earlier events. Standard errors are from {source}.",),
         cautions=join_notes(rough[data.study_of_stratum], early),
+        over_time=None if is_odds else against_free_baseline(data),
     )
 
 

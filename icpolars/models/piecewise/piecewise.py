@@ -16,17 +16,23 @@ from icpolars.curves.estimate import beyond
 from icpolars.kernels.intervals.ends import ROUNDING
 from icpolars.kernels.models.piecewise import piecewise_chunks
 from icpolars.kernels.types import Floats, Ints, Longs
-from icpolars.models.design.model_data import ModelData, prepare
-from icpolars.models.fitting.estimate import Problem, estimate
+from icpolars.models.design.model_data import ModelData
+from icpolars.models.fitting.estimate import Problem
 from icpolars.models.fitting.likelihood import Chunked, check_size
 from icpolars.models.fitting.standardise import standardise
 from icpolars.models.fitting.tables import FIT_TABLES, LIMITS
 from icpolars.models.fitting.term_tests import departures
 from icpolars.models.frailty.fit import FrailtyFit
 from icpolars.models.frailty.options import FRAILTY_TABLES, Frailty, Selected, check_frailty
+from icpolars.models.piecewise.changing import fit_rates
 from icpolars.models.piecewise.frailty import ConditionalPieces, piecewise_frailty
 from icpolars.models.piecewise.piecewise_curves import PiecewiseCurves
 from icpolars.models.results.fit import Fit
+from icpolars.models.results.over_time import LOG, Transform
+from icpolars.models.varying.options import Changes, Names
+from icpolars.models.varying.rates import PiecewiseBaseline
+from icpolars.models.varying.read import read_cohort
+from icpolars.models.varying.varying_fit import fit_with
 
 _MOST_DEFAULT_PIECES = 10
 _PIECES = dict.fromkeys(("lower", "upper", "hazard", "std_error"), pl.Float64)
@@ -53,6 +59,11 @@ def piecewise(
     frailty: Frailty | None = None,
     selected: Selected | None = None,
     weights: Column | None = None,
+    subject: Columns | None = None,
+    start: Column | None = None,
+    stop: Column | None = None,
+    time_varying: Names | None = None,
+    time_transform: Transform | None = LOG,
     confidence: Fraction = 0.95,
     **options: Unpack[IntervalOptions],
 ) -> Fit:
@@ -68,6 +79,12 @@ def piecewise(
             the cube root of the stratum's events, up to 10. With 1, this is the exponential model.
         strata: Blocks with a baseline of their own.
         cluster: Columns that mark dependent rows, for robust standard errors.
+        subject: For covariates that change: the columns that say whose each row is. Each of a subject's rows
+            repeats its `left` and `right`. `carry_forward` makes such rows from measurements.
+        start: With `subject`: a row's covariates hold after this time,
+        stop: and up to this one, or for ever if it is null. The rows must cover the subject's follow-up.
+        time_varying: Terms of the formula whose effects change: each also gets a product with time.
+        time_transform: For `time_varying`: the product is with `"log"` time, or with `"linear"` time itself.
 
     Returns:
         A `Fit`. Its `baseline` has each piece's `lower`, `upper` and `hazard`, with limits, for a subject
@@ -81,10 +98,12 @@ def piecewise(
     if breaks is not None and pieces is not None:
         raise InputError("Give `breaks` or `pieces`, not both.")
     sharing = check_frailty(frailty, selected, cluster, entry, weights=weights is not None)
-    data = prepare(
+    changes = Changes(subject, start, stop, time_varying, time_transform or LOG, frailty)
+    cohort = read_cohort(
         frame,
         formula,
         options,
+        changes,
         over=over,
         strata=strata,
         entry=entry,
@@ -92,14 +111,17 @@ def piecewise(
         weights=weights,
         positive=True,
     )
+    data = cohort.data
     edges = _edges_from_data(data, pieces) if breaks is None else _given_edges(breaks, len(data.strata))
-    problem, slots = piecewise_problem(data, edges)
-    estimates = (
-        piecewise_frailty(problem, slots, edges, sharing, confidence) if sharing else estimate(problem)
-    )
-    curves = (ConditionalPieces if sharing else PiecewiseCurves)(
-        estimates, slots, edges, approximate=breaks is None and pieces is None
-    )
+    approximate = breaks is None and pieces is None
+    if sharing:
+        problem, slots = piecewise_problem(data, edges)
+        shared = piecewise_frailty(problem, slots, edges, sharing, confidence)
+        curves: PiecewiseCurves = ConditionalPieces(shared, slots, edges, approximate=approximate)
+    else:
+        baseline = PiecewiseBaseline(cohort, edges, piecewise_problem)
+        curves, over_time = fit_rates(baseline, changes, approximate=approximate)
+    estimates, problem = curves.estimates, curves.estimates.problem
     undetermined = np.logical_or.reduceat(curves.undetermined.any(axis=1), data.first_stratum[:-1])
     notes = notes_where(len(undetermined), {_UNDETERMINED: undetermined & estimates.converged})
     tables = {
@@ -111,8 +133,9 @@ def piecewise(
     if isinstance(curves, ConditionalPieces):
         title = "Proportional hazards model with a piecewise-constant baseline and"
         return FrailtyFit(curves, tables, title=title, family="piecewise", cautions=cautions)
-    return Fit(
-        data,
+    return fit_with(
+        changes,
+        problem.data,
         tables,
         title="Proportional hazards model with a piecewise-constant baseline",
         effect="hazard ratio",
@@ -120,6 +143,7 @@ def piecewise(
         predictor=curves,
         tests=(problem.standard.kept, departures(estimates)),
         family=("piecewise",),
+        over_time=over_time,
         remarks=("A positive coefficient means earlier events.",),
         cautions=cautions,
     )

@@ -60,10 +60,10 @@ class FitPlots:
         """
         fit, ratios, heading = self._fit, self._fit._tables["ratios"], self._title(title)
         if fit._effect == DIFFERENCE:
-            terms = fit._tables["coefficients"].join(
+            slopes = fit._tables["coefficients"].join(
                 fit._data.design.terms, ["study", "term"], "semi", maintain_order="left"
             )
-            differences = terms.with_columns(
+            differences = slopes.with_columns(
                 effect=pl.lit(DIFFERENCE), stratum=pl.lit(None, pl.String), ratio="estimate"
             )
             ratios = pl.concat([differences[ratios.columns], ratios])

@@ -51,7 +51,7 @@ class Averages:
     @cached_property
     def _example(self) -> Reading:
         first = np.zeros(1, np.int64)
-        return self.predictor.readings(self.population.subjects(first, first), np.zeros(1), 0.0)[0]  # type: ignore[no-any-return]
+        return self.predictor.readings(self.population.subjects(first, first), np.zeros(1), 0.0)[0]
 
     @property
     def _drawn(self) -> bool:
@@ -175,6 +175,20 @@ class Averages:
             up = np.where(spent > 0, whole - spent, own) if mean.side else whole
         return np.stack([mean.value - down, mean.value + up])
 
+    def _skew(self, mean: _Mean, difference: _Mean) -> Floats:
+        """How much further each limit of a difference lies, as it is no line in a factor of both hazards.
+
+        Early on a difference grows with the hazard, which may be known only to within a factor of several.
+        """
+        hazard = -np.log(np.minimum(mean.value, 1.0))
+        reach = self._spread(mean)[1] / (mean.value * hazard)
+        reach, steep = np.minimum(reach, reach[:, :1]), -mean.value * hazard
+        linear, way = (steep - steep[:, :1]) * reach, np.array([1.0, -1.0])[:, None, None, None]
+        moved = np.exp(-hazard * np.exp(way * reach)) - np.exp(-hazard[:, :1] * np.exp(way * reach))
+        share = np.minimum(np.abs(linear) / self._spread(difference)[1], 1.0)
+        excess = np.nan_to_num(share * (moved - difference.value - way * linear))
+        return np.stack([excess.min(axis=0, initial=0.0), excess.max(axis=0, initial=0.0)])
+
     @np.errstate(all="ignore")
     def _answers(self, times: Floats) -> dict[str, Floats]:
         means = self._means(times)
@@ -187,7 +201,10 @@ class Averages:
         # Where the levels have baselines of their own, one's lower limit goes with the other's upper.
         crossed = self.population.stratifies
         differences = [one.less_first(sides[-one.side] if one.side and crossed else one) for one in means]
-        below, above = _union([self._difference_limits(one) for one in differences]) + 0.0 * (low + high)
+        limits = [self._difference_limits(one) for one in differences]
+        if not (sides or self._drawn):
+            limits[0] += self._skew(means[0], differences[0])
+        below, above = _union(limits) + 0.0 * (low + high)
         return {
             "survival": np.minimum(means[0].value, 1.0),
             "std_error": self._spread(means[0])[1] / self._critical,

@@ -321,8 +321,10 @@ class Fit(PrintedFit):
                 A fit with `time_varying` keeps its own.
 
         Returns:
-            A row for each term, and a last for "all terms": the keys, `term`, `statistic`, `df`, `p_value`
-            and `note`. The p-value allows for a likelihood ratio's being too large when events are few.
+            A row for each term, and a last for "all terms": the keys, `term`, `statistic`, `df`, `p_value`,
+            `method`, `correction` and `note`. A likelihood ratio runs too large when events are few, so the
+            p-value is that of `statistic / correction`. Where the change has no finite estimate, `method`
+            is the score test.
 
         Example:
             >>> round(ic.datasets.load("bcos").ic.cox("treatment").test_proportional()["statistic"][0], 2)

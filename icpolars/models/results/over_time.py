@@ -11,7 +11,15 @@ from icpolars.core.unstated import Unstated
 from icpolars.kernels.types import Floats
 
 Transform = Literal["log", "linear"]
-TESTS = {"term": pl.String, "statistic": pl.Float64, "df": pl.Int64, "p_value": pl.Float64, "note": pl.String}
+TESTS = {
+    "term": pl.String,
+    "statistic": pl.Float64,
+    "df": pl.Int64,
+    "p_value": pl.Float64,
+    "method": pl.String,
+    "correction": pl.Float64,
+    "note": pl.String,
+}
 RATIOS_OVER_TIME = {
     "term": pl.String,
     **dict.fromkeys(("time", "ratio", "conf_low", "conf_high"), pl.Float64),

@@ -74,7 +74,9 @@ def _meanings_in(coding: Coding) -> dict[str | None, str]:
         label: words(own.union(*(other for other in factors.values() if own & other)))
         for label, own in factors.items()
     }
-    by_term = {name: by_label[label] for name, label in zip(coding.names, coding.labels, strict=True)}
+    by_term: dict[str | None, str] = {
+        name: by_label[label] for name, label in zip(coding.names, coding.labels, strict=True)
+    }
     return {**by_term, None: words(set().union(*factors.values()))}
 
 

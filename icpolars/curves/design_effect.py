@@ -12,6 +12,8 @@ from icpolars.kernels.curves.refit import FIRST, LAST
 from icpolars.kernels.npmle.likelihood import cover_sums, span_sums
 from icpolars.kernels.types import Floats, Ints
 
+_LEAST_CHANCE = 1e-10  # Less lies beyond a break in a truncated curve, and would spoil later curves' sums.
+
 
 def design_effects(estimate: Estimate, group: Ints, times: Floats) -> Floats:
     """At each time, the variance of survival over that which the weighted likelihood implies.
@@ -25,7 +27,7 @@ def design_effects(estimate: Estimate, group: Ints, times: Floats) -> Floats:
     first, last = ((points[part_of_each(offsets)] + places[:, end]).astype(np.int32) for end in (FIRST, LAST))
     chance, sides = span_sums(first, last, mass), []
     for power in (weight, weight * estimate.row_sampling):
-        pull = np.divide(power, chance, out=np.zeros(len(chance)), where=chance > 0)
+        pull = np.divide(power, chance, out=np.zeros(len(chance)), where=chance > _LEAST_CHANCE)
         spread = mass * np.maximum(cover_sums(first, last, pull, len(mass)), 1e-100)
         later = Estimate(replace(estimate.curves, mass=spread)).survival_at(group, times)
         sides.append(1 + np.add.reduceat(power, offsets[:-1])[group] * np.stack([1 - later, later]))

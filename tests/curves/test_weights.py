@@ -159,3 +159,15 @@ def test_the_design_effect_of_exact_times_is_the_sandwich_over_the_binomial_vari
         sandwich = np.sum((w * ((time > at) - mean)) ** 2) / w.sum() ** 2
         found = design_effects(estimate, np.zeros(1, np.int32), np.array([at]))
         assert found[0] == pytest.approx(sandwich / (mean * (1 - mean) / effective), rel=0.01)
+
+
+@pytest.mark.parametrize("roles", [["entry"], ["horizon"], ["entry", "horizon"]])
+def test_truncated_curves_have_weighted_limits(cohort, roles):
+    frame = cohort.filter(pl.col("right").is_finite()).with_columns(horizon=pl.col("right").clip(40) + 20)
+    options = {"times": [18, 24], "resamples": 39, **{role: role for role in roles}}
+    table = frame.ic.survival(weights="w", **options)
+    np.testing.assert_allclose(
+        table["survival"], frame.ic.survival(freq="w", **options)["survival"], atol=1e-7
+    )
+    assert (table["conf_high"] - table["conf_low"]).is_between(0.15, 0.7).all()
+    assert_frame_equal(frame.ic.survival(weights=pl.lit(3), **options), frame.ic.survival(**options))

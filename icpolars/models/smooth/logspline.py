@@ -43,7 +43,7 @@ class Restraint:
 
 # The first is for the user's knots, and only keeps the maximum finite. The second also stops the default
 # from following the noise of a few visits with valleys and spikes.
-SLIGHT, FIRM = Restraint(30.0, 0.01), Restraint(2.0, 3.0)
+SLIGHT, FIRM = Restraint(30.0, 0.01), Restraint(4.0, 4.0)
 
 
 def _edges(data: SmoothData, knots: Floats, group: Ints, times: Floats) -> tuple[Longs, Floats, Longs]:

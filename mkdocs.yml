@@ -31,8 +31,11 @@ nav:
       - simulation.md
   - Curves and tests:
       - curves.md
+      - smooth.md
       - charts.md
       - tests.md
+      - more-tests.md
+      - shares.md
   - Trials:
       - report.md
       - conventional.md
@@ -56,7 +59,9 @@ nav:
   - Methods:
       - methods.md
       - methods/curves.md
+      - methods/smooth.md
       - methods/tests.md
+      - methods/more-tests.md
       - methods/regression.md
       - methods/adjusted.md
       - methods/bayes.md

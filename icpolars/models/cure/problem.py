@@ -22,7 +22,7 @@ from icpolars.models.fitting.tables import diagonal
 
 _FEW_CURED = 2.5  # What the last starts add to the logit of being susceptible.
 _HIGHER = 1e-8  # For each subject: what another start must gain.
-_NEARLY = 1.1  # A ratio of variances.
+_NEARLY, _ROUGHLY = 1.1, 1.5  # Ratios of variances: the second serves if every estimate is twice as sharp.
 _SHARP = 0.2  # A standard error in latency.
 _VAGUE = 100.0  # A logit or a log hazard with this standard error is no estimate.
 _EMPTY_STRATUM = "A stratum has no events, so its cured cannot be told from its susceptible. Merge strata."
@@ -68,7 +68,8 @@ class CureProblem(Problem):
         sound = (found.reached & ~found.flat.any(axis=1))[:, None] & free
         variance = diagonal(invert(found.information, sound, self.unit)[0])
         least = diagonal(invert(complete, sound & incidence, self.unit)[0])
-        sharp = variance <= np.where(incidence, _NEARLY * least, _SHARP**2)
+        allowed = np.where(variance.max(axis=1, keepdims=True) < (_SHARP / 2) ** 2, _ROUGHLY, _NEARLY)
+        sharp = variance <= np.where(incidence, allowed * least, _SHARP**2)
         return np.logical_and(sound.any(axis=1), sharp.all(axis=1))
 
 

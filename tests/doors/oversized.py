@@ -107,6 +107,16 @@ CALLS = {
     "Subjects that `rmst_test` permutes": [
         lambda: FEW.ic.rmst_test(by="arm", tau=9, freq=pl.lit(10**9), method="permutation")
     ],
+    "Strata times points of the curve, under `shrink`": [
+        lambda: rows(10_000, g=5_000).ic.logrank(by="arm", strata="g", shrink=True)
+    ],
+    "Sampled events in a stratum": [lambda: FEW.ic.logrank(by="arm", scores="ranks", freq=pl.lit(10**9))],
+    "Steps of its sampler, about rows times `sweeps`": [
+        lambda: FEW.ic.cox("x", right=pl.col("left") + 20, likelihood="ranks", sweeps=10**15)
+    ],
+    "Numbers that it keeps": [
+        lambda: rows(120_000, g=1_000).ic.logrank(by="g", scores="ranks", method="score")
+    ],
     "Terms of a formula": [
         lambda: rows(1_800, g=900, h=2).with_columns(h="g").ic.cox("g:h"),
         lambda: rows(900).ic.cox("C(x):C(left)"),
@@ -179,6 +189,16 @@ CALLS = {
         lambda: ic.simulate(visits=1e-6, follow_up=900),
     ],
     "Subjects that `sample_size` tries": [lambda: ic.sample_size(arms={"a": 1.0, "b": 0.99999})],
+    "Values of `deltas`": [lambda: FEW.ic.tipping_point(by="arm", dropout="dead", deltas=MANY)],
+    "Imputations of the dropouts": [
+        lambda: FEW.ic.tipping_point(by="arm", dropout="dead", imputations=10**9)
+    ],
+    "Dropouts to impute, over all studies": [
+        lambda: FEW.ic.tipping_point(by="arm", dropout="dead", right=pl.lit(np.inf), freq=pl.lit(10**9))
+    ],
+    "Planned visits of a curve": [
+        lambda: rows(900).ic.attendance(subject="x", time="left", attended=pl.lit(True), event="dead")
+    ],
     "Arms": [lambda: rows(900, g=900).ic.report(by="g")],
     "Times at which survival is given": [lambda: FEW.ic.report(by="arm", times=MANY)],
     "Curves in a chart": [lambda: rows(900, g=900).ic.plot.survival(by="g")],

@@ -11,10 +11,10 @@ import icpolars  # noqa: F401
 from benchmarks import workloads
 from benchmarks.harness import Comparison, has_r_peer, print_comparisons, timed, timed_in_r
 
-ROWS, DAY, BANDWIDTH, LAST_DAY = 1_000, 300, 40, 1_500
+ROWS, BANDWIDTH = 1_000, 40
+DAY, LATE_DAY, LAST_DAY = 300, 660, 1_500
 _OLDLOGSPLINE = "oldlogspline(right = d$left[!seen], interval = cbind(d$left, d$right)[seen, ], lbound = 0)"
-# ICE stops after its default of 10 passes, on 101 points. We go on to the fixed point, on 600.
-_ICKDE = f"ickde(cbind(d$left, d$right), h = {BANDWIDTH}, m = 101, x1 = 0, xm = {LAST_DAY})"
+_GRID = f"h = {BANDWIDTH}, m = 101, x1 = 0, xm = {LAST_DAY}"
 
 
 def _logspline(remarks: list[str]) -> Iterator[Comparison]:
@@ -37,9 +37,13 @@ def _kernel(remarks: list[str]) -> Iterator[Comparison]:
     frame = workloads.make("visits", ROWS).with_columns(pl.col("right").clip(0, LAST_DAY))
     options = {"times": range(0, LAST_DAY + 1, 15), "method": "kernel", "bandwidth": BANDWIDTH}
     ours, table = timed(partial(frame.ic.smooth, **options, boundary="none"), runs=20)
-    theirs, density = timed_in_r("ICE", frame, _ICKDE, f"approx(fit$x, fit$y, {DAY})$y")
-    remarks.append(f"Density at {DAY}: {table.filter(time=DAY)['density'][0]:.6f}, ICE's {density:.6f}.")
-    yield Comparison(f"kernel, visits, {ROWS:,}", ours, "ICE, 10 passes", theirs, 50)
+    remarks.append(f"Density at {LATE_DAY}: {table.filter(time=LATE_DAY)['density'][0]:.6f}.")
+    # We go on to the fixed point. ICE's default of 10 passes stops short of it, and 100 come within 1%.
+    for passes, target in ((10, None), (100, 50)):
+        call = f"ickde(cbind(d$left, d$right), {_GRID}, n.iterations = {passes})"
+        theirs, density = timed_in_r("ICE", frame, call, f"approx(fit$x, fit$y, {LATE_DAY})$y")
+        remarks.append(f"ICE's after {passes} passes: {density:.6f}.")
+        yield Comparison(f"kernel, visits, {ROWS:,}", ours, f"ICE, {passes} passes", theirs, target)
 
 
 def main() -> None:

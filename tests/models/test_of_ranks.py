@@ -1,6 +1,7 @@
 """`cox` and `odds` by the marginal likelihood of ranks."""
 
 import pickle
+from functools import partial
 from math import log
 
 import numpy as np
@@ -156,7 +157,13 @@ def test_the_fit_prints_its_error_pickles_and_has_no_curves():
     assert "mc_error" in repr(fit)
     assert fit.baseline.is_empty()
     assert fit.plot.forest().to_dict()
-    for call in (lambda: fit.predict({"treatment": ["Rad"]}, times=9), fit.residuals, fit.plot.survival):
+    # With one term, only the sign of its coefficient matters.
+    assert fit.concordance().equals(bcos().ic.cox("treatment").concordance())
+    curves = (
+        partial(fit.predict, {"treatment": ["Rad"]}, times=9),
+        partial(fit.marginal, by="treatment", times=9),
+    )
+    for call in (*curves, fit.residuals, fit.plot.survival, fit.plot.check):
         with pytest.raises(ic.InputError, match="no baseline"):
             call()
     with pytest.raises(ic.InputError, match="not a special case"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NoReturn, cast
 
@@ -13,14 +13,15 @@ import polars as pl
 from icpolars.core.analysis import Schema
 from icpolars.core.errors import InputError
 from icpolars.core.notes import notes_where
+from icpolars.kernels.types import Bools, Floats
 from icpolars.models.design.model_data import ModelData
 from icpolars.models.fitting.bootstrap import bootstrap
-from icpolars.models.fitting.estimate import Problem, estimate
+from icpolars.models.fitting.estimate import Estimates, Problem, estimate
 from icpolars.models.fitting.tables import at_terms
 from icpolars.models.fitting.term_tests import departures
 from icpolars.models.of_ranks.problem import RankLikelihood, RankProblem, Sampled
 from icpolars.models.results.fit import Fit
-from icpolars.models.results.predict import Predictor
+from icpolars.models.results.predict import Subjects
 from icpolars.ranks.orders import Sampler
 
 _MOST_ERROR = 0.1  # In standard errors. So much adds 1% to an estimate's variance.
@@ -28,15 +29,30 @@ _NOISY = "The Monte Carlo error is over a tenth of a standard error. Raise `swee
 _UNSETTLED = "More `sweeps` may help, since the likelihood is sampled."
 
 
+@dataclass(frozen=True)
 class _NoBaseline:
-    """Stands for a `Predictor`, every use of which begins by asking which studies are ready."""
+    """A `Predictor` that can rank subjects, and no more."""
+
+    estimates: Estimates
 
     @property
-    def ready(self) -> NoReturn:
+    def ready(self) -> Bools:
+        return self.estimates.converged
+
+    def risk(self, subjects: Subjects) -> Floats:
+        return self.estimates.scores(subjects.x, subjects.stratum)[1]
+
+    def survival(self, *arguments: object, **options: object) -> NoReturn:
         raise InputError(
             "The likelihood of ranks has no baseline, so this fit has no curves, predictions or residuals. "
             "Fit with likelihood='full' for those."
         )
+
+    quantiles = hazards = survival
+
+    @property
+    def readings(self) -> NoReturn:
+        self.survival()
 
 
 def rank_fit(
@@ -90,7 +106,7 @@ def rank_fit(
         title=f"{'Proportional odds' if odds else 'Cox proportional hazards'} model, by the likelihood of ranks",
         effect="odds ratio" if odds else "hazard ratio",
         confidence=confidence,
-        predictor=cast(Predictor, _NoBaseline()),
+        predictor=_NoBaseline(estimates),
         tests=(problem.standard.kept, tests),
         family=("odds ranks" if odds else "cox ranks",),
         remarks=(f"A positive coefficient means earlier events. Standard errors are from {source}.", how),

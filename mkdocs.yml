@@ -43,6 +43,9 @@ nav:
       - planning.md
   - Models:
       - regression.md
+      - splines.md
+      - cure.md
+      - frailty.md
       - adjusted.md
       - weights.md
       - bayes.md
@@ -63,6 +66,8 @@ nav:
       - methods/tests.md
       - methods/more-tests.md
       - methods/regression.md
+      - methods/spline-cure.md
+      - methods/frailty.md
       - methods/adjusted.md
       - methods/bayes.md
       - methods/doubly.md

@@ -14,6 +14,8 @@ NAMES = (
     "curves",
     "smooth",
     "models",
+    "spline_cure",
+    "frailty",
     "adjusted",
     "bayes",
     "doubly",

@@ -37,6 +37,7 @@ CALLS = {
     "piecewise": _MODEL | {"pieces": 2},
     "cure": _MODEL,
     "spline": _MODEL | {"scale": "odds"},
+    "joint_visits": _MODEL | {"visits": "visits", "exposure": "exit", "knots": 0},
     "bayes_cox": _MODEL | {"draws": 100, "warmup": 100, "chains": 2},
     "subgroups": {"by": "arm", "variables": "variables"},
     "tipping_point": {"by": "arm", "dropout": "lost", "deltas": [1.0, 4.0], "time": 200, "imputations": 10},
@@ -95,6 +96,7 @@ def with_other_columns(frame):
     return frame.with_columns(
         subject=pl.row_index(),
         variables=pl.row_index() % 2,  # SQL names a lone column after its argument.
+        visits=pl.row_index() ** 2 % 19,
         centre=pl.row_index() % 6,
         day=pl.col("left").abs() * 1.5 + 1,
         seen=pl.col("right").is_finite(),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 from icpolars.models.bayes.bayes_fit import BayesFit
 from icpolars.models.doubly.doubly_fit import DoublyFit
 from icpolars.models.results.fit import Fit
+from icpolars.models.spline.spline_fit import SplineFit
 from icpolars.multistate.competing.fine_gray_fit import FineGrayFit
 from icpolars.multistate.illness_death.fit import IllnessDeathFit
 
@@ -30,11 +31,13 @@ def _charts_of(fit: Fit) -> FitPlots:
     from icpolars.plots.fit_charts import FitPlots
     from icpolars.plots.illness_death import IllnessDeathPlots
     from icpolars.plots.posterior import PosteriorPlots
+    from icpolars.plots.spline import SplinePlots
 
     own = {
         BayesFit: PosteriorPlots,
         DoublyFit: DoublyPlots,
         FineGrayFit: FineGrayPlots,
         IllnessDeathFit: IllnessDeathPlots,
+        SplineFit: SplinePlots,
     }
     return next((charts for kind, charts in own.items() if isinstance(fit, kind)), FitPlots)(fit)

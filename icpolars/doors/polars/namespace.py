@@ -24,6 +24,7 @@ from icpolars.models.doubly.doubly_aft import doubly_aft
 from icpolars.models.doubly.doubly_cox import doubly_cox
 from icpolars.models.doubly.doubly_npmle import doubly_npmle
 from icpolars.models.dropout.tipping_point import tipping_point
+from icpolars.models.joint.joint_visits import joint_visits
 from icpolars.models.piecewise.piecewise import piecewise
 from icpolars.models.smooth.smooth import smooth
 from icpolars.models.spline.spline import spline
@@ -81,6 +82,7 @@ class Namespace(Holder[Frame]):
     piecewise = Collected(piecewise)
     spline = Collected(spline)
     cure = Collected(cure)
+    joint_visits = Collected(joint_visits)
     bayes_cox = Collected(bayes_cox)
     subgroups = Table(subgroups)
     tipping_point = Table(tipping_point)

@@ -10,7 +10,9 @@ from icpolars.doors.validation import (
     adjusted,
     algebra,
     competing,
+    cure,
     curves,
+    frailty,
     illness_death,
     informative,
     models,
@@ -19,6 +21,7 @@ from icpolars.doors.validation import (
     pool,
     ranks,
     smooth,
+    spline,
 )
 from icpolars.doors.validation.checks import Check, Data
 
@@ -30,7 +33,10 @@ _SECTIONS = {
     "More tests, and the likelihood of ranks": more_ranks,
     "Regression": models,
     "Partial likelihood": partial,
+    "Spline baselines": spline,
+    "Cure models": cure,
     "Weights, adjusted curves, concordance and linear models": adjusted,
+    "Frailties": frailty,
     "Pooling studies": pool,
     "Informative visits": informative,
     "The illness-death model": illness_death,

@@ -19,7 +19,7 @@ from icpolars.models.frailty.estimate import FrailtyEstimates, estimate_frailty
 from icpolars.models.frailty.fit import FrailtyFit
 from icpolars.models.frailty.members import Members
 from icpolars.models.frailty.options import Sharing
-from icpolars.models.frailty.semiparametric import ProfileFrailty
+from icpolars.models.frailty.semiparametric import ProfileFrailty, levels
 from icpolars.models.results.predict import Subjects
 
 _UNIDENTIFIED = (
@@ -39,8 +39,7 @@ def cox_frailty(plain: Problem, sharing: Sharing, confidence: float) -> FrailtyF
 
     _, error, jump, drift = likelihood.state
     infinite = likelihood.layout[-1]
-    chain = pl.Series(np.cumsum(infinite) - infinite)
-    level = pl.DataFrame({"jump": jump}).select(pl.col("jump").cum_sum().over(chain)).to_series().to_numpy()
+    level = levels(infinite, jump)
     state = *profile.state[:2], np.where(infinite, 1.0, jump), np.where(infinite, np.inf, level), drift
     profile = replace(profile, data=estimates.problem.data, state=state)
     curves = ConditionalSteps(estimates, profile, False, _Known(estimates, profile), None)

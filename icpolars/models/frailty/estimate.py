@@ -25,7 +25,7 @@ from icpolars.models.frailty.few_clusters import Between
 from icpolars.models.frailty.members import Members
 from icpolars.models.frailty.variance_limits import LARGEST_SIGMA, sigma_limit
 
-_START, _UNIT = 0.5, 0.5
+FIRST_SIGMA, _UNIT = 0.5, 0.5
 NO_VARIANCE = 1e-4  # A sigma below this is on its way to 0.
 _FEW, _LARGE = 5, 8
 _ONE_CLUSTER = "There is one cluster, so its frailty cannot be told from the baseline."
@@ -180,7 +180,7 @@ def estimate_frailty(plain: Problem, likelihood: FrailtyLikelihood, confidence: 
         plain,
         data=replace(data, cluster=None),
         likelihood=Bounded(likelihood),
-        start=np.column_stack([plain.start, np.full(count, _START)]),
+        start=np.column_stack([plain.start, np.full(count, FIRST_SIGMA)]),
         free=np.column_stack([plain.free, np.ones(count, np.bool_)]),
         unit=np.column_stack([plain.unit, np.full(count, _UNIT)]),
         vital=pl.DataFrame({"study": np.arange(count), "slot": size, "term": "frailty_variance"}),

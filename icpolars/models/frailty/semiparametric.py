@@ -5,19 +5,37 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import polars as pl
 
 from icpolars.core.arrays import part_of_each
 from icpolars.core.threads import run_tasks
 from icpolars.kernels.frailty.moments import CENSORED, CLUSTER_COLUMNS, INTERVAL, MEMBER_COLUMNS
 from icpolars.kernels.frailty.profile import Layout, Posterior, State, frailty_profiles, log_level_variances
 from icpolars.kernels.models import profile as plain
-from icpolars.kernels.types import Floats, Ints, Longs
+from icpolars.kernels.types import Bools, Floats, Ints, Longs
+from icpolars.models.frailty.estimate import FIRST_SIGMA
 from icpolars.models.frailty.members import Members
+from icpolars.models.frailty.population import link_reaching, population
 
 
 def _posterior(members: int, points: int, clusters: int, parameters: int) -> Posterior:
     table = np.zeros((clusters, CLUSTER_COLUMNS + parameters + 1))
     return np.zeros((members, MEMBER_COLUMNS)), np.zeros(members), np.zeros(members), np.zeros(points), table
+
+
+def levels(infinite: Bools, jump: Floats) -> Floats:
+    """The cumulative hazard after each point. It starts afresh after an infinite jump."""
+    chain = pl.Series(np.cumsum(infinite) - infinite)
+    return pl.DataFrame({"jump": jump}).select(pl.col("jump").cum_sum().over(chain)).to_series().to_numpy()
+
+
+def _first_jumps(gamma: bool, infinite: Bools, jump: Floats) -> Floats:
+    """The jumps at which the population has these, for the first sigma that is tried."""
+    points, first = np.flatnonzero((jump > 0) & ~infinite), np.zeros(len(jump))
+    sigma, after = np.full(len(points), FIRST_SIGMA), levels(infinite, jump)[points]
+    link = link_reaching(gamma, sigma, after - jump[points] / 2)
+    first[points] = jump[points] * np.exp(link) / population(gamma, sigma, link)[1]
+    return first
 
 
 @dataclass(frozen=True)
@@ -48,7 +66,7 @@ class ProfileFrailty:
         begin, low, high = (node.astype(np.int32) for node in (begin, low, high))
         layout = members.first, points, clusters, begin, low, high, z[place[members.row]], infinite
         count, size = len(data.studies), z.shape[1] + 1
-        state = np.zeros((count, size)), np.zeros(count), np.where(infinite, 0.0, jump), np.zeros((len(jump), size))
+        state = np.zeros((count, size)), np.zeros(count), _first_jumps(members.sharing.gamma, infinite, jump), np.zeros((len(jump), size))
         return cls(members, layout, state, _posterior(len(low), len(jump), members.first[-1], size))
 
     def _run(self, theta: Floats, studies: Longs, kept: Posterior) -> tuple[Floats, Floats, Floats]:

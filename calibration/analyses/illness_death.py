@@ -110,7 +110,7 @@ def judge_hazards(baseline: str, design: Progression, trials: int) -> Iterator[p
     yield from _curve_cells(fit, design, {"arm": 0})
     if baseline == "weibull" and design.n >= 600:
         separate = frame.ic.illness_death("arm", **options)
-        yield size(ic.compare(fit, separate), "test of a common ratio")
+        yield size(with_notes(ic.compare(fit, separate), fit), "test of a common ratio")
         ratios = with_notes(separate.coefficients, separate)
         truth = ratios["transition"].replace_strict({"death_after": 0.0}, default=log(design.ratio))
         yield coverage(ratios, pl.format("coefficient of {}", "transition"), truth, "estimate")
@@ -126,8 +126,9 @@ judged(
     "illness_death, wrong model",
     OTHERS,
     trials=500,
-    default=False,
-    about="Weibull hazards where the truth is not Weibull, or not Markov. No Weibull model can hold there.",
+    hard=("humped hazard", "humped hazard, unequal visits"),
+    about="Weibull hazards where the truth is not Weibull, or not Markov. No Weibull curve can follow a "
+    "hump, so a note is the right answer there.",
 )(partial(judge_hazards, "weibull"))
 for _baseline, _trials in (("piecewise", 500), ("spline", 150)):
     judged(

@@ -19,6 +19,7 @@ from icpolars.models.fitting.term_tests import departures
 from icpolars.multistate.illness_death.baselines import Baseline, Weibull
 from icpolars.multistate.illness_death.fit import IllnessDeathFit
 from icpolars.multistate.illness_death.histories import HistoryData
+from icpolars.multistate.illness_death.shape_test import MISFIT, misfits
 from icpolars.multistate.illness_death.smoothing import Penalised, penalise
 from icpolars.multistate.illness_death.states import ParametricStates
 from icpolars.multistate.illness_death.transitions import TRANSITIONS, standardise_blocks, with_transitions
@@ -43,8 +44,10 @@ def fit_parametric(
     if baseline.name == "spline":
         problem = penalise(problem, places, baseline.sizes, smoothing)
     estimates, held = estimate(problem), np.zeros(happens.shape, np.bool_)
+    misfit = notes_where(len(data.studies), {})
     if isinstance(baseline, Weibull):
         estimates, held = _hold_shapes(estimates, places[:, :, 1])
+        misfit = notes_where(len(misfit), {MISFIT: misfits(estimates, data, baseline)})
     states = ParametricStates(estimates, data, baseline, places)
     hazards, vanished, undetermined = states.baseline_table(confidence)
     anywhere, solved = data.in_any_stratum(happens), estimates.solved[:, None]
@@ -66,7 +69,7 @@ def fit_parametric(
     tables |= {
         "coefficients": with_transitions(tables["coefficients"], "study"),
         "ratios": with_transitions(ratio_table(tables["coefficients"], "hazard ratio"), "study"),
-        "summary": _summary(estimates, data, problem.free.sum(axis=1), join_notes(*notes)),
+        "summary": _summary(estimates, data, problem.free.sum(axis=1), join_notes(*notes, misfit)),
         "baseline": hazards,
     }
     remarks = ["A positive coefficient means a higher hazard of that transition."]
@@ -81,6 +84,7 @@ def fit_parametric(
         tests=(problem.standard.kept, departures(estimates)),
         family=(f"{baseline.name} illness-death",),
         remarks=tuple(remarks),
+        cautions=misfit[data.study_of_stratum],
         times=times,
     )
 

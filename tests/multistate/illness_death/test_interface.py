@@ -104,6 +104,7 @@ def test_fits_that_are_not_nested_are_refused():
 
 
 @pytest.mark.parametrize("baseline", BASELINES)
+@pytest.mark.filterwarnings("ignore:.*do not fit")  # Leaving out some who died bends the hazards.
 def test_a_transition_with_no_estimate_leaves_the_rest_standing(baseline):
     direct = pl.col("dead") & pl.col("right").is_infinite()
     frames = {

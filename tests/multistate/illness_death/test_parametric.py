@@ -170,6 +170,7 @@ def test_weibull_with_shapes_of_one_has_constant_hazards():
     assert found == pytest.approx(constant.summary["loglik"].item(), abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*do not fit")  # Its huge counts make a slight misfit significant.
 def test_robust_errors_are_the_infinitesimal_jackknife():
     frame = histories(60, seed=2, exact=0.5).with_columns(pair=pl.row_index() // 2)
     plain, robust = frame.ic.illness_death("arm"), frame.ic.illness_death("arm", cluster="pair")

@@ -14,9 +14,10 @@ import numpy as np
 
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.matrices import Floats2D
+from icpolars.kernels.numerics.memory import empty_floats, empty_ints, zero_floats
 from icpolars.kernels.types import Bools, Floats, Ints, Longs
 
-_NEGLIGIBLE = 1e-15
+_NEGLIGIBLE = 1e-14
 _WIDEST = 300.0  # No log risk is taken further from 0, so that sums of their products stay finite.
 
 
@@ -39,7 +40,8 @@ class Pieces(NamedTuple):
 
 
 # The pieces in order of bins, and where each bin starts; each bin's b and number of powers; each piece's risk
-# at the middle time, and its b less its bin's. Here time runs from -1 to 1.
+# at the middle time, and its b less its bin's. Here time runs from -1 to 1. If all share one b, there is
+# no order.
 Risks = tuple[Ints, Longs, Floats, Longs, Floats, Floats]
 
 
@@ -65,7 +67,7 @@ def level_and_slope(x: Floats, beta: Floats, timed: Bools) -> tuple[float, float
 @kernel
 def bin_risks(z: Floats2D, rows: Ints, beta: Floats, timed: Bools, middle: float, half: float) -> Risks:
     """The risks of some `rows` of `z`. The `timed` columns are multiplied by g."""
-    risk, slope, least, most = np.empty(len(rows)), np.empty(len(rows)), math.inf, -math.inf
+    risk, slope, least, most = empty_floats(len(rows)), empty_floats(len(rows)), math.inf, -math.inf
     for piece in range(len(rows)):
         a = b = 0.0
         for column in range(len(beta)):  # `level_and_slope`, without the cost of a view of the row.
@@ -75,8 +77,17 @@ def bin_risks(z: Floats2D, rows: Ints, beta: Floats, timed: Bools, middle: float
         sound = abs(a) + abs(b) < _WIDEST
         risk[piece], slope[piece] = math.exp(a) if sound else math.nan, b if sound else 0.0
         least, most = min(least, slope[piece]), max(most, slope[piece])
-    bins = int(most - least) + 1 if len(rows) else 0
-    starts, order = np.zeros(bins + 2, np.int64), np.empty(len(rows), np.int32)
+    if not most > least:  # One bin with one power, which needs no order.
+        return (
+            empty_ints(0),
+            np.zeros(1, np.int64),
+            np.full(1, least if len(rows) else 0.0),
+            np.ones(1, np.int64),
+            risk,
+            slope,
+        )
+    bins = int(most - least) + 1
+    starts, order = np.zeros(bins + 2, np.int64), empty_ints(len(rows))
     lowest, highest = np.full(bins, math.inf), np.full(bins, -math.inf)
     for piece in range(len(rows)):
         own = int(slope[piece] - least)
@@ -98,18 +109,32 @@ def bin_risks(z: Floats2D, rows: Ints, beta: Floats, timed: Bools, middle: float
 
 
 @kernel
+def _table(points: int, powers: Longs) -> Floats2D:
+    """Zeros for each end of a point and each power, which all bins use in turn."""
+    most = 1
+    for own in range(len(powers)):
+        most = max(most, powers[own])
+    return zero_floats((points + 1) * most).reshape((points + 1, most))
+
+
+@kernel
 def over_points(risks: Risks, low: Ints, high: Ints, time: Floats, values: Floats) -> Floats:
     """For each piece, the sum over its points of their `values` times its risk there."""
     order, starts, centre, powers, risk, slope = risks
-    sums = np.empty(len(risk))
+    sums, running = empty_floats(len(risk)), _table(len(time), powers)
     for own in range(len(centre)):
         count = powers[own]
-        running = np.zeros((len(time) + 1, count))
         for point in range(len(time) if count else 0):
             term = values[point] * math.exp(centre[own] * time[point])
             for power in range(count):
                 running[point + 1, power] = running[point, power] + term
                 term *= time[point] * (1.0 / (power + 1))
+        if not len(order):
+            for each in range(len(risk)):
+                sums[each] = risk[each] * (
+                    running[np.uint32(high[each]), 0] - running[np.uint32(low[each]), 0]
+                )
+            break
         for place in range(starts[own], starts[own + 1]):
             piece, total = np.uint32(order[place]), 0.0
             first, beyond = np.uint32(low[piece]), np.uint32(high[piece])
@@ -123,16 +148,15 @@ def over_points(risks: Risks, low: Ints, high: Ints, time: Floats, values: Float
 def over_pieces(risks: Risks, low: Ints, high: Ints, time: Floats, values: Floats) -> Floats:
     """For each point, the sum over the pieces that hold it of their `values` times their risks there."""
     order, starts, centre, powers, risk, slope = risks
-    sums = np.zeros(len(time))
+    sums, changes = zero_floats(len(time)), _table(len(time), powers)
     for own in range(len(centre)):
         count = powers[own]
-        changes, running = np.zeros((len(time) + 1, count)), np.zeros(count)
-        factor = np.ones(count)
+        running, factor = np.zeros(count), np.ones(count)
         for power in range(1, count):
             factor[power] = factor[power - 1] / power
         earliest, latest = len(time), 0
-        for place in range(starts[own], starts[own + 1]):
-            piece = np.uint32(order[place])
+        for place in range(starts[own], starts[own + 1] if len(order) else len(risk)):
+            piece = np.uint32(order[place] if len(order) else place)
             first, beyond, term = np.uint32(low[piece]), np.uint32(high[piece]), values[piece] * risk[piece]
             if first < beyond:
                 earliest, latest = min(earliest, low[piece]), max(latest, high[piece])
@@ -145,15 +169,17 @@ def over_pieces(risks: Risks, low: Ints, high: Ints, time: Floats, values: Float
             total = 0.0
             for power in range(count - 1, -1, -1):
                 running[power] += changes[point + 1, power]
-                total = total * time[point] + running[power] * factor[power]
-            sums[point] += total * math.exp(centre[own] * time[point])
+                total, changes[point + 1, power] = total * time[point] + running[power] * factor[power], 0.0
+            sums[point] += total * math.exp(centre[own] * time[point]) if centre[own] else total
+        for power in range(count):
+            changes[earliest, power] = 0.0
     return sums
 
 
 @kernel
 def renumbered(ends: Ints, node: Ints) -> Ints:
     """Pieces' ends among some kept points. `node` counts those before each point."""
-    new = np.empty(len(ends), np.int32)
+    new = empty_ints(len(ends))
     for piece in range(len(ends)):
         new[piece] = node[np.uint32(ends[piece])]
     return new
@@ -167,7 +193,9 @@ def moments(
     count = 1
     for column in range(len(timed)):
         count = 3 if timed[column] else count
-    sums, weighted = np.empty((count, len(low))), values.copy()
+    if count == 1:
+        return over_points(risks, low, high, time, values).reshape((1, len(low)))
+    sums, weighted = empty_floats(count * len(low)).reshape((count, len(low))), values.copy()
     for power in range(count):
         own = over_points(risks, low, high, time, weighted)
         for piece in range(len(low)):
@@ -204,7 +232,7 @@ def add_hazard_terms(
 @kernel
 def times_column(weight: Floats, z: Floats2D, rows: Ints, column: int) -> Floats:
     """Each piece's `weight` times one of its covariates."""
-    product = np.empty(len(rows))
+    product = empty_floats(len(rows))
     for piece in range(len(rows)):
         product[piece] = weight[piece] * z[np.uint32(rows[piece]), column]
     return product

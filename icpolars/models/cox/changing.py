@@ -24,6 +24,7 @@ from icpolars.models.varying.paths import Cohort
 from icpolars.models.varying.products import Products, named_columns
 from icpolars.models.varying.proportional import Proportionality
 from icpolars.models.varying.step_curves import StepCurves
+from icpolars.models.varying.timing import Timing
 from icpolars.models.varying.varying_fit import VaryingFit
 
 
@@ -61,12 +62,13 @@ def changing_cox(
     if resamples:
         estimates, failures = _bootstrap(estimates, products, ties, resamples, seed)
         notes.append(failures)
+    timing = Timing.of(estimates, baseline, products)
     curves, tables = StepCurves(estimates, likelihood), estimates.tables(confidence)
-    summary = estimates.summary(*notes).with_columns(
+    summary = estimates.summary(*notes, timing.notes).with_columns(
         kkt_error=pl.Series(error, nan_to_null=True), mc_share=pl.lit(None, pl.Float64)
     )
     if profiled is not None:
-        tables["coefficients"] = profiled.amend(tables["coefficients"])
+        tables["coefficients"] = timing.widen(profiled.amend(tables["coefficients"]))
     else:
         bic = pl.col("events").log() * pl.col("parameters") - 2 * pl.col("loglik")
         summary = summary.with_columns(bic=pl.when(pl.col("bic").is_not_null()).then(bic))
@@ -84,6 +86,7 @@ def changing_cox(
         remarks=(
             "A positive coefficient means earlier events. Standard errors are from "
             f"{f'{resamples:,} bootstrap resamples' if resamples else source}.",
+            *timing.remarks,
         ),
         cautions=cautions,
         over_time=Proportionality(baseline, (estimates, products) if chosen.any() else None),

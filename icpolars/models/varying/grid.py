@@ -43,6 +43,7 @@ class Grid:
         data: The subjects.
         stratum: Each point's stratum.
         time: Its time.
+        read: The time at which covariates are read for its jump.
         at: Whether it is at that time, and not just before.
         survivors: How many rows are known to outlive it.
         infinite: Whether the best jump there is infinite, for it is in an interval and nobody outlives it.
@@ -56,6 +57,7 @@ class Grid:
     data: ModelData
     stratum: Ints
     time: Floats
+    read: Floats
     at: Bools
     survivors: Longs
     infinite: Bools
@@ -66,13 +68,14 @@ class Grid:
     spans: tuple[Longs, Longs]
 
     @classmethod
-    def of(cls, cohort: Cohort, partial: bool) -> Grid:
-        """The `partial` likelihood has no infinite jumps."""
+    def of(cls, cohort: Cohort, partial: bool, midway: bool = False) -> Grid:
+        """The `partial` likelihood has no infinite jumps. `midway` reads covariates between points."""
         data, paths = cohort.data, cohort.paths
         own, strata, subject = data.strata.of_row, np.arange(len(data.strata) + 1), paths.subject
         stratum, time, at, first, beyond = _points(data)
         offsets, size = np.searchsorted(stratum, strata), len(time) + 1
-        high = count_through(stratum, time, own[subject], paths.stop, ROUNDING)
+        read = halfway(stratum, time) if midway else time
+        high = count_through(stratum, read, own[subject], paths.stop, ROUNDING)
         low = np.roll(high, 1)
         low[paths.offsets[:-1]] = begun = count_through(
             stratum, time, own, paths.start[paths.offsets[:-1]], ROUNDING
@@ -112,6 +115,7 @@ class Grid:
             data,
             stratum,
             time,
+            read,
             at,
             survivors,
             infinite,
@@ -165,6 +169,11 @@ class Grid:
             lost[:, slot] = pivot <= _LOST * whole[:, slot]
             within -= column[:, :, None] * (column / np.where(lost[:, slot], np.inf, pivot)[:, None])[:, None]
         return lost & kept & (np.bincount(study_of, np.diff(self.events[0])) > 0)[:, None]
+
+
+def halfway(stratum: Ints, time: Floats) -> Floats:
+    """Between each point and the one before it in its stratum."""
+    return np.where(np.diff(stratum, prepend=-1) > 0, time, time / 2 + np.roll(time, 1) / 2)
 
 
 def _points(data: ModelData) -> tuple[Ints, Floats, Bools, Longs, Longs]:

@@ -19,6 +19,9 @@ from icpolars.models.varying.paths import Cohort
 from icpolars.models.varying.products import Products, standardise_paths
 
 _NONE = np.zeros((0, 0))
+# A log hazard ratio for one deviation of a covariate that changes by more than this in one deviation of time
+# is running away: the jumps can then pick their times so as to give each group a baseline of its own.
+_STEEPEST = 4.0
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,17 @@ class OnGrid:
     def evaluate(self, theta: Floats, studies: Longs) -> tuple[Floats, Floats, Floats]:
         return self._run(theta, studies, _NONE)
 
-    def cluster_scores(self, theta: Floats, studies: Longs) -> Floats:
-        cluster, width = self.grid.data.cluster, theta.shape[1]
-        assert cluster is not None
-        scores, sums = np.zeros((width + 1, len(cluster))), np.zeros((int(cluster.max()) + 1, width))
+    def subject_scores(self, theta: Floats, studies: Longs) -> Floats:
+        """A row for each subject: its share of the gradient, or zeros in other studies."""
+        scores = np.zeros((theta.shape[1] + 1, len(self.layout.weight)))
         self._run(theta, studies, scores)
-        np.add.at(sums, cluster, scores[:width].T)
+        return scores[:-1].T
+
+    def cluster_scores(self, theta: Floats, studies: Longs) -> Floats:
+        cluster = self.grid.data.cluster
+        assert cluster is not None
+        sums = np.zeros((int(cluster.max()) + 1, theta.shape[1]))
+        np.add.at(sums, cluster, self.subject_scores(theta, studies))
         return sums
 
 
@@ -68,7 +76,10 @@ class PathProfile(OnGrid):
         self, theta: Floats, studies: Longs, scores: Floats, rough: Floats | None = None
     ) -> tuple[Floats, Floats, Floats]:
         results, tolerances = _results(theta), np.zeros(0) if rough is None else rough
-        arguments = *self._tasks(theta, studies), tolerances, self.layout, self.state, *results, scores
+        costs, strata, theta, timed = self._tasks(theta, studies)
+        beyond = (np.abs(theta * timed) > _STEEPEST).any(axis=1)
+        results[0][beyond], strata[beyond] = -np.inf, 0
+        arguments = costs, strata, theta, timed, tolerances, self.layout, self.state, *results, scores
         run_tasks(profile_studies, *arguments, label="Fitting")
         return results
 
@@ -108,16 +119,18 @@ class FreeBaseline:
     cohort: Cohort
     ties: str | None = None
     least_width: int = 0
+    midway: bool = False
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid.of(self.cohort, self.ties is not None)
+        return Grid.of(self.cohort, self.ties is not None, self.midway)
 
     @cached_property
     def _plain(self) -> Products:
         plain = standardise_paths(self.cohort)
         none = np.zeros_like(plain.kept)
-        lost = self.grid.lost_columns(plain.z, plain.kept) if self.cohort.paths.changes else none
+        changes = self.cohort.paths.changes and not self.midway
+        lost = self.grid.lost_columns(plain.z, plain.kept) if changes else none
         return Products(self.cohort, plain, lost, none, "log", self.least_width)
 
     def pose(self, chosen: Bools, transform: Transform) -> tuple[Problem, Products]:
@@ -148,7 +161,7 @@ class FreeBaseline:
 
 def _paced(grid: Grid, products: Products) -> Floats:
     """Each point's transformed time. One with no logarithm has no jump, and takes its stratum's least."""
-    g, least = products.of_time(grid.time), np.full(len(grid.data.strata), np.inf)
+    g, least = products.of_time(grid.read), np.full(len(grid.data.strata), np.inf)
     known = np.isfinite(g)
     np.minimum.at(least, grid.stratum[known], g[known])
     g = np.where(known, g, np.where(least < np.inf, least, 0.0)[grid.stratum])

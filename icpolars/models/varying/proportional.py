@@ -16,25 +16,15 @@ from icpolars.curves.confidence import critical_value
 from icpolars.kernels.types import Bools, Floats
 from icpolars.models.design.model_data import ModelData
 from icpolars.models.fitting.estimate import Estimates, Problem
-from icpolars.models.fitting.newton import invert
-from icpolars.models.fitting.tables import chi_square_tail, with_nulls
-from icpolars.models.fitting.term_tests import Departure, term_table
+from icpolars.models.fitting.tables import with_nulls
 from icpolars.models.results.over_time import Transform
 from icpolars.models.varying.likelihoods import FreeBaseline
+from icpolars.models.varying.nested import Nested
 from icpolars.models.varying.paths import Cohort
 from icpolars.models.varying.products import Products
 
 ALL_TERMS = "all terms"
 _MOST_ROWS = 50_000_000
-_NO_TERM = "There is no test: the term has no estimate in the fit."
-_UNREACHED = "There is no test: the model did not converge with the product of this term and time."
-_NO_CHANGE = (
-    "The data cannot show a change in this effect: it is seen at only one time, or has no finite estimate."
-)
-_RUNS_AWAY = (
-    "The change in this effect has no finite estimate, as when one group's events all come before the "
-    "other's. The p-value is then a rough one."
-)
 _NO_RATIO = "The effect, or its change with time, has no finite estimate."
 
 
@@ -45,15 +35,6 @@ class Baseline(Protocol):
     def cohort(self) -> Cohort: ...
 
     def pose(self, chosen: Bools, transform: Transform) -> tuple[Problem, Products]: ...
-
-
-@dataclass(frozen=True)
-class _Refit:
-    """The model with the products of some columns. Its `null_loglik` is that without the `tested` slots."""
-
-    estimates: Estimates
-    products: Products
-    tested: Bools
 
 
 @dataclass(frozen=True)
@@ -87,29 +68,21 @@ class Proportionality:
             columns[terms["study"].to_numpy(), terms["slot"].to_numpy()] = True
             yield terms, columns
 
-    def _refit(self, columns: Bools, transform: Transform) -> _Refit:
+    def _pose(self, columns: Bools, transform: Transform) -> Nested:
         chosen = columns if self.fitted is None else columns | self.fitted[1].chosen
         problem, products = self.baseline.pose(chosen, transform)
         tested, marked = np.zeros_like(problem.free), products.slots_of(columns) & products.timed
         tested[:, : marked.shape[1]] = marked & problem.standard.kept
-        wanted = problem.notes.is_null().to_numpy() & tested.any(axis=1)
-        small = problem.climb(problem.likelihood, problem.start, problem.free & ~tested, wanted)
-        # A piece whose hazard has vanished may be needed again.
-        start = np.where(small.flat, problem.start, small.theta)
-        large = problem.climb(problem.likelihood, start, problem.free, wanted & small.reached)
-        inverse, _ = invert(large.information, problem.free & large.reached[:, None], problem.unit)
-        covariance = problem.variance(problem.likelihood, large.theta, inverse, large.reached)
-        return _Refit(Estimates(problem, large, small.loglik, large.reached, covariance), products, tested)
+        return Nested(problem, products, tested)
 
     def tests(self, transform: Transform) -> pl.DataFrame:
         transform, parts, turns = self.stated(transform), [], list(self._turns())
         for terms, columns in turns:
-            table = _test(self._refit(columns, transform))
-            parts.append(
-                terms.select("study", term="label").unique(maintain_order=True).join(table, on="study")
-            )
+            table = self._pose(columns, transform).test()
+            labels = terms.select("study", term="label").unique(maintain_order=True)
+            parts.append(labels.join(table, on="study", maintain_order="left"))
         if len(turns) > 1:
-            table = _test(self._refit(np.logical_or.reduce([columns for _, columns in turns]), transform))
+            table = self._pose(np.logical_or.reduce([columns for _, columns in turns]), transform).test()
         parts.append(table.select("study", pl.lit(ALL_TERMS).alias("term"), pl.exclude("study")))
         return pl.concat(parts).sort("study", maintain_order=True)
 
@@ -123,8 +96,8 @@ class Proportionality:
             if self.fitted is not None and self.fitted[1].chosen[columns].all():
                 estimates, products = self.fitted
             else:
-                refit = self._refit(columns, transform)
-                estimates, products = refit.estimates, refit.products
+                nested = self._pose(columns, transform)
+                estimates, products = nested.larger, nested.products
             parts.append(_ratios(estimates, products, terms, times, confidence))
         return pl.concat(parts).sort("study", maintain_order=True)
 
@@ -134,45 +107,6 @@ def against_free_baseline(data: ModelData, ties: str | None = None) -> Proportio
     if data.intervals.horizon is not None:
         return None
     return Proportionality(FreeBaseline(Cohort.unchanging(data), ties))
-
-
-@np.errstate(all="ignore")
-def _test(refit: _Refit) -> pl.DataFrame:
-    """A row for each study. A likelihood ratio cannot allow for clusters or weights, and a score test can."""
-    estimates, tested = refit.estimates, refit.tested
-    problem, df = estimates.problem, tested.sum(axis=1)
-    statistic = np.maximum(2 * (estimates.maximum.loglik - estimates.null_loglik), 0.0)
-    flat = (estimates.maximum.flat & tested).any(axis=1)
-    reasons = {_NO_TERM: df == 0, _UNREACHED: ~estimates.solved, _NO_CHANGE: flat & (statistic < 1e-6)}
-    notes = problem.notes.fill_null(notes_where(len(df), reasons))
-    if problem.data.cluster is None:
-        p_value = chi_square_tail(statistic / _inflation(refit), df)
-        later = notes_where(len(df), {_RUNS_AWAY: flat})
-    else:
-        study, slot = np.nonzero(tested)
-        terms = pl.DataFrame({"study": study, "slot": slot}).with_columns(label=pl.lit(""))
-        robust = term_table(terms, problem.standard.kept, Departure(estimates, True))
-        robust = pl.DataFrame({"study": np.arange(len(df))}).join(
-            robust, "study", "left", maintain_order="left"
-        )
-        statistic, p_value, later = (
-            robust["statistic"].to_numpy(),
-            robust["p_value"].to_numpy(),
-            robust["note"],
-        )
-    given = notes.is_null().to_numpy()
-    columns = {
-        "study": np.arange(len(df), dtype=np.int32),
-        "statistic": np.where(given, statistic, np.nan),
-        "df": df,
-        "p_value": np.where(given, p_value, np.nan),
-        "note": notes.fill_null(later),
-    }
-    return with_nulls(columns)
-
-
-def _inflation(refit: _Refit) -> Floats:
-    return np.ones(len(refit.tested))
 
 
 @np.errstate(all="ignore")

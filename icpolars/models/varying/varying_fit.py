@@ -109,6 +109,11 @@ class VaryingFit(Fit):
 
     def _marginal(self, *arguments: Any, **options: Any) -> pl.DataFrame:
         self._whole_curves("marginal")
+        if not hasattr(self._predictor, "readings"):
+            raise InputError(
+                "`marginal` has no limits for `cox` with `time_varying`. Use `piecewise` with the same "
+                "`time_varying`, or give a categorical term whose effect changes as `strata`."
+            )
         return super()._marginal(*arguments, **options)
 
     def concordance(self, new: Any = None) -> pl.DataFrame:

@@ -142,6 +142,9 @@ CALLS = {
     "Squared numbers of parameters, over all studies": [
         lambda: rows(120_000, g=120, h=1_000).ic.aft(strata="h", over="g"),
     ],
+    "Rows times a stratum's parameters, with a frailty in `piecewise` or `spline`": [
+        lambda: rows(60_000, g=9).ic.piecewise(breaks=range(1, 1_900), cluster="g", frailty="gamma"),
+    ],
     "Resamples times terms, over all studies": [lambda: FEW.ic.cox("x", se="bootstrap", resamples=10**10)],
     "Rows that `predict` gives": [lambda: FEW.ic.aft("x").predict(rows(1_000), times=MANY)],
     "The sum of `freq`, with `weights` and no `cluster`": [
@@ -155,6 +158,8 @@ CALLS = {
     "Levels of a variable in `subgroups`": [
         lambda: rows(9_000, g=9_000).ic.subgroups(by="arm", variables="g")
     ],
+    "Inner knots": [lambda: FEW.ic.spline(knots=10**7)],
+    "Squared numbers of knots, over all strata": [lambda: rows(50_000).ic.spline(knots=20, over="left")],
     "Knots": [lambda: FEW.ic.bayes_cox(knots=10**7)],
     "Iterations of a chain": [lambda: FEW.ic.bayes_cox(thin=10**9)],
     "Numbers held, in the draws or the basis": [lambda: FEW.ic.bayes_cox("x", chains=10**7)],

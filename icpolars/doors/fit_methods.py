@@ -12,8 +12,18 @@ from icpolars.models.results.over_time import RATIOS_OVER_TIME, TESTS
 from icpolars.models.results.pool import POOLED
 from icpolars.multistate.competing.fine_gray_fit import MARGINAL_INCIDENCE
 
-_OF_ONE_EVENT = ("aft", "cox", "odds", "piecewise", "spline", "bayes_cox", "doubly_aft", "doubly_cox")
 _PROPORTIONAL, _TIMED = ("aft", "cox", "piecewise", "spline"), {"time_transform": "time_varying"}
+_OF_ONE_EVENT = (
+    "aft",
+    "cox",
+    "odds",
+    "piecewise",
+    "spline",
+    "joint_visits",
+    "bayes_cox",
+    "doubly_aft",
+    "doubly_cox",
+)
 
 FIT_METHODS = (
     FitMethod(Fit.test_proportional, TESTS, _PROPORTIONAL, shared=_TIMED),

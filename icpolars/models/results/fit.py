@@ -26,9 +26,7 @@ from icpolars.models.results.marginal import Values, marginal_table
 from icpolars.models.results.over_time import LOG, OverTime, Transform, offered
 from icpolars.models.results.pool import Method, Test, meanings, pool_studies, term_columns
 from icpolars.models.results.predict import Predictor, Subjects, place_subjects
-from icpolars.models.results.printed_fit import STUDIES_SHOWN as STUDIES_SHOWN
 from icpolars.models.results.printed_fit import PrintedFit
-from icpolars.models.results.printed_fit import more_studies as more_studies
 from icpolars.models.results.residuals import residual_columns
 
 _BEYOND = "The data do not determine the fitted curve, or its limits, that far."

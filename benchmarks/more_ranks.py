@@ -12,7 +12,13 @@ from benchmarks.harness import Comparison, has_r_peer, in_new_process, print_com
 from calibration.analyses.more_ranks import SmallStrata
 
 ROWS, IMPUTATIONS, SWEEPS = 1_000, 50, 200
-_MATRIX = "A <- cbind(d$left, d$right, d$arm)"
+# glrt 2.0 gives `&&` whole vectors. R once took their first elements, and since 4.3 it stops.
+_SETUP = {
+    "glrt": """A <- cbind(d$left, d$right, d$arm); set.seed(1); f <- glrt:::CensorType; body(f) <- body(f)
+        environment(f) <- list2env(list(`&&` = function(a, b) a[1] && b[1]), parent = environment(f))
+        assignInNamespace("CensorType", f, "glrt")""",
+    "FHtest": "",
+}
 _FH = "(d$left, d$right, d$arm, rho = 1"
 # For each job: our options, the package, its call, its chi-square, and how near that must be.
 _JOBS: dict[str, tuple[dict[str, Any], str, str, str, float]] = {
@@ -51,7 +57,7 @@ def comparisons() -> Iterator[Comparison]:
     frame = workloads.make("visits", ROWS)
     for job, (options, package, call, value, tolerance) in _JOBS.items():
         if has_r_peer(package):
-            their_seconds, statistic = timed_in_r(package, frame, call, value, f"{_MATRIX}; set.seed(1)")
+            their_seconds, statistic = timed_in_r(package, frame, call, value, _SETUP[package])
             seconds, ours = timed(partial(frame.ic.logrank, by="arm", **options))
             assert isclose(ours["statistic"].item(), statistic, rel_tol=tolerance), (ours, statistic)
             yield Comparison(f"{job}, {ROWS:,} rows", seconds, package, their_seconds, 50)

@@ -1,7 +1,7 @@
 """Limits that allow for not knowing when, between two ends, the baseline's jump falls.
 
-The fit reads covariates at the later end. Where that matters, the limits also take in those of a fit that
-reads them halfway between the two.
+The fit reads covariates at the later end. Reading them halfway between the two misdates a change by half as
+much, so twice the move in the estimate is its likely bias. Where that matters, the limits take it in.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from icpolars.models.varying.grid import count_through, halfway
 from icpolars.models.varying.likelihoods import FreeBaseline
 from icpolars.models.varying.products import Products
 
-_SLIGHT, _GREAT = 0.25, 2.0  # In standard errors. A slight shift costs under one point of coverage.
+_SLIGHT, _GREAT = 0.3, 2.0  # In standard errors. A slight shift costs one point of coverage.
 _DEPENDS = (
     "The estimate of {} depends on when, between visits, the events are taken to fall, and is likely to be "
     "biased. Its limits allow for that. Use `piecewise`, which spreads the events over each interval."
@@ -29,7 +29,7 @@ _WIDENED = "Limits and p-values allow for covariates or effects that change betw
 
 @dataclass(frozen=True)
 class Timing:
-    """`shift` has for each study and term how far the other fit's estimate lies, in standard errors."""
+    """`shift` has for each study and term the move that would undo that bias, in standard errors."""
 
     estimates: Estimates
     shift: Floats
@@ -42,7 +42,7 @@ class Timing:
             return cls(estimates, np.zeros(theta.shape))
         problem, _ = replace(baseline, midway=True).pose(products.chosen, products.transform)
         other = problem.climb(problem.likelihood, theta, problem.free & estimates.known, wanted)
-        shift = (other.theta - theta) / np.sqrt(diagonal(estimates.covariance))
+        shift = 2 * (other.theta - theta) / np.sqrt(diagonal(estimates.covariance))
         return cls(
             estimates, np.where(other.reached[:, None] & ~other.flat & (np.abs(shift) > _SLIGHT), shift, 0.0)
         )

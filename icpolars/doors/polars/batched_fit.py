@@ -226,7 +226,8 @@ class BatchedFit(Fit):
         sections = [section for batch in self._batches for section in batch.sections]
         order = in_key_order([pl.concat(starts).with_row_index(_ROW)], keys)[_ROW]
         shown = chain.from_iterable(sections[place] for place in order[:STUDIES_SHOWN])
-        return [*self._batches[0].opening, *shown, *more_studies(self._keys.height)]
+        opening = dict.fromkeys(line for batch in self._batches for line in batch.opening)
+        return [*opening, *shown, *more_studies(self._keys.height)]
 
 
 @dataclass(frozen=True)

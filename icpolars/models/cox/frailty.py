@@ -44,13 +44,13 @@ def cox_frailty(plain: Problem, sharing: Sharing, confidence: float) -> FrailtyF
     profile = replace(profile, data=estimates.problem.data, state=state)
     curves = ConditionalSteps(estimates, profile, False, _Known(estimates, profile), None)
     early = early_risk_notes(profile, False)
-    noted = np.where(early.is_not_null(), np.arange(len(early)), data.first_stratum[data.study_of_stratum])
-    noted = early[np.maximum.reduceat(noted, data.first_stratum[:-1])].set(notes.is_not_null(), None)
+    last = np.where(early.is_not_null(), np.arange(len(early)), data.first_stratum[data.study_of_stratum])
+    noted = early[np.maximum.reduceat(last, data.first_stratum[:-1])].set(notes.is_not_null(), None)
     summary = estimates.summary(sparse_strata_notes(estimates, profile), noted)
-    error = pl.Series(np.where(estimates.solved, error, np.nan), nan_to_null=True)
+    kkt_error = pl.Series(np.where(estimates.solved, error, np.nan), nan_to_null=True)
     tables = estimates.tables(confidence)
     tables |= {
-        "summary": summary.with_columns(kkt_error=error),
+        "summary": summary.with_columns(kkt_error=kkt_error),
         "baseline": curves.baseline(),
     }
     title = "Cox proportional hazards model with"
@@ -113,7 +113,7 @@ class ConditionalSteps(ProfileCurves):
         return replace(self, shift=shift)
 
     @property
-    def _limits(self) -> dict[bool, BaselineLimit]:  # type: ignore[override]
+    def _limits(self) -> dict[bool, BaselineLimit]:
         return self.known.limits
 
     def link(self, subjects: Subjects, time: Floats) -> tuple[Floats, Floats]:

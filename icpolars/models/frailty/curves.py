@@ -109,7 +109,8 @@ class FrailtyCurves:
     def _frailties(self, subjects: Subjects) -> tuple[Longs, Floats, Floats]:
         """Each subject's cluster, the log of its mean frailty, and its mean log frailty."""
         if self.cluster is None:
-            return np.full(len(subjects.study), -1), *np.zeros((2, len(subjects.study)))
+            none = np.zeros(len(subjects.study))
+            return np.full(len(none), -1), none, none
         return self.cluster, *cast(FrailtyEstimates, self.estimates).log_frailties(self.cluster)[:2]
 
     def _tilt(self, subjects: Subjects, link: Floats) -> Floats:

@@ -188,9 +188,11 @@ def estimate_frailty(plain: Problem, likelihood: FrailtyLikelihood, confidence: 
     )
     without = plain.climb(plain.likelihood, plain.start, plain.free, problem.notes.is_null().to_numpy())
     floor, found = np.where(without.reached, without.loglik, np.nan), estimate(problem)
-    if (local := found.solved & (found.maximum.loglik < floor - 1e-6 - 1e-7 * data.subjects)).any():
+    least = floor - 1e-6 - 1e-7 * data.subjects
+    if (local := found.solved & (found.maximum.loglik < least)).any():
         problem.start[local, -1] = 100 * NO_VARIANCE
         found = estimate(problem)
+        floor[found.maximum.loglik < least] = np.nan
 
     theta, studies = found.maximum.theta, np.flatnonzero(found.solved)
     sigma = np.where(found.solved, np.abs(theta[:, -1]), np.nan)

@@ -46,7 +46,7 @@ class Between:
         whole = between.copy()
         for slot, column in enumerate(design.T):
             whole[:, slot] += np.add.reduceat(design * (unit * column)[:, None], data.offsets[:-1])
-        inverse = np.linalg.pinv(whole, 1e-14, hermitian=True)
+        inverse = np.asarray(np.linalg.pinv(whole, 1e-14, hermitian=True), np.float64)
         total = np.add.reduceat(precision, first)
         return cls(
             total**2 / np.add.reduceat(precision**2, first),

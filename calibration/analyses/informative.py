@@ -78,6 +78,7 @@ _LEAVING = {
     trials=200,
     quick=["200 subjects"],
     quick_trials=40,
+    hard=["late entry"],  # It repeats the note of `cox`, that few are at risk early.
     about="The row for the true delta of 3, with 10 imputations. The truth is `cox` on a large trial in "
     "which the dropouts of that arm were followed.",
 )

@@ -92,6 +92,12 @@ def test_with_no_ordered_pair_or_no_fit_there_is_a_note():
     with pytest.warns(ic.IcWarning, match="whose order is known"):
         assert frame.ic.cox("x").concordance(overlapping).row(0)[:3] == (None, None, 0)
     assert "no complete answer" in frame.with_columns(right=np.inf).ic.cox("x").concordance()["note"][0]
+    studies = trial(30, 2).with_columns(right=pl.when(pl.col("study") == 1).then("right"))
+    both, alone = (
+        rows.ic.cox("x", over="study").concordance() for rows in (studies, studies.filter(study=2))
+    )
+    assert_frame_equal(both[1:], alone)
+    assert alone["pairs"][0] is None
 
 
 def test_what_has_no_meaning_is_refused():

@@ -56,9 +56,10 @@ def concordance_table(
     else:
         subjects, times, sampling, cluster, unseen = _read(data, predictor, new)
         notes = notes.fill_null(unseen)
-    value, error, pairs = np.full((3, studies), np.nan)
+    (value, error), pairs = np.full((2, studies), np.nan), np.zeros(studies)
     if len(subjects.study):
         value, error, pairs = _estimate(subjects, predictor.risk(subjects), times, sampling, cluster, studies)
+    pairs = np.where(notes.is_null().to_numpy(), np.round(pairs), np.nan)
     notes = notes.fill_null(notes_where(studies, {_NO_PAIRS: ~(pairs > 0)}))
     missing = np.where(notes.is_null().to_numpy(), 0.0, np.nan)
     notes = notes.fill_null(notes_where(studies, {_ONE_CLUSTER: np.isnan(error)}))
@@ -72,7 +73,7 @@ def concordance_table(
             "study": np.arange(studies, dtype=np.int32),
             "concordance": value,
             "std_error": error,
-            "pairs": np.where(pairs == 0, 0.0, np.round(pairs) + missing),
+            "pairs": pairs,
             "conf_low": low,
             "conf_high": high,
             "note": notes,

@@ -43,6 +43,7 @@ nav:
       - planning.md
   - Models:
       - regression.md
+      - changing-covariates.md
       - splines.md
       - cure.md
       - frailty.md
@@ -66,6 +67,7 @@ nav:
       - methods/tests.md
       - methods/more-tests.md
       - methods/regression.md
+      - methods/changing.md
       - methods/spline-cure.md
       - methods/frailty.md
       - methods/adjusted.md

@@ -16,6 +16,7 @@ NAMES = (
     "models",
     "spline_cure",
     "frailty",
+    "changing",
     "adjusted",
     "bayes",
     "doubly",

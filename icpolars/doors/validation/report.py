@@ -9,6 +9,7 @@ from icpolars.core.errors import counted
 from icpolars.doors.validation import (
     adjusted,
     algebra,
+    changing,
     competing,
     cure,
     curves,
@@ -33,6 +34,7 @@ _SECTIONS = {
     "More tests, and the likelihood of ranks": more_ranks,
     "Regression": models,
     "Partial likelihood": partial,
+    "Covariates that change": changing,
     "Spline baselines": spline,
     "Cure models": cure,
     "Weights, adjusted curves, concordance and linear models": adjusted,

@@ -17,7 +17,7 @@ from icpolars.core.errors import InputError
 from icpolars.core.groups import Groups, matching_rows
 from icpolars.core.invalid import show
 from icpolars.core.notes import notes_where
-from icpolars.kernels.types import Floats, Longs
+from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.models.design.formula import Coding
 from icpolars.models.design.matrix import Design
 from icpolars.models.fitting.tables import join_notes, with_nulls
@@ -224,7 +224,16 @@ def _pooled(
     answered = refusals.is_null().to_numpy() & (count > 0)
     columns = {name: np.where(answered, values, np.nan) for name, values in figures.items()}
     notes = refusals.fill_null(_left_out(count, studies))
-    return terms.hstack(with_nulls({**columns, "studies": count.astype(np.int64), "note": notes}))
+    table = terms.hstack(with_nulls({**columns, "studies": count.astype(np.int64), "note": notes}))
+    return table.filter(~(_are_bare_factors(terms) & (count == 0)))
+
+
+def _are_bare_factors(terms: pl.DataFrame) -> Bools:
+    """A study with one level of a factor has the term `arm`, where the others have `arm[T.drug]`."""
+    within = Groups.of(terms[:, :-1], terms.height).of_row
+    named = pl.DataFrame({"within": within, "term": terms["term"]})
+    factors = named.with_columns(pl.col("term").str.extract(r"^(.*?)\[T\.")).to_struct()
+    return named.to_struct().is_in(factors.implode()).to_numpy()
 
 
 def _refusals(rows: pl.DataFrame, terms: int) -> pl.Series:

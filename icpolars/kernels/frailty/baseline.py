@@ -157,7 +157,9 @@ def solve(
 
 
 @kernel
-def _direction(study: Study, slopes: Slopes, jump: Floats, error: float, caution: int, cancel: Bools) -> Floats:
+def _direction(
+    study: Study, slopes: Slopes, jump: Floats, error: float, caution: int, cancel: Bools
+) -> Floats:
     """A change that leaves no jump below 0; or none, if the quadratic model is not concave.
 
     Without `caution` it is Newton's. Then less of the missing information is taken off, which makes the

@@ -87,7 +87,13 @@ def joint_studies(
         for row in range(places[task], places[task + 1]):
             if cancel[0]:
                 return
-            own = np.int64(kind[row]), before[row], within[row], count[row], exposure[row] * math.exp(rate[row])
+            own = (
+                np.int64(kind[row]),
+                before[row],
+                within[row],
+                count[row],
+                exposure[row] * math.exp(rate[row]),
+            )
             value = _subject(own, theta[task, -2], theta[task, -1], nodes, slopes, sums)  # type: ignore[arg-type]
             loglik[task] += weight[row] * (value + count[row] * rate[row])
             at, by_before, by_within = slots[stratum[row]], sums[5, _BEFORE], sums[5, _WITHIN]

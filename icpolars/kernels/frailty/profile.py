@@ -60,7 +60,14 @@ def _open(layout: Layout, number: int, theta: Floats) -> tuple[Study, Floats2D]:
             score += theta[column] * design[member, column]
         risk[member] = math.exp(min(max(score, -200.0), 200.0))
     opened = open_study(clusters, first[number], first[number + 1])
-    return (opened, begin[own], low[own], high[own], risk, infinite[points[number] : points[number + 1]]), design
+    return (
+        opened,
+        begin[own],
+        low[own],
+        high[own],
+        risk,
+        infinite[points[number] : points[number + 1]],
+    ), design
 
 
 @kernel
@@ -72,14 +79,18 @@ def _along_tangent(infinite: Bools, jump: Floats, drift: Floats2D, theta: Floats
             old = reached = 0.0
         elif jump[point] > 0.0:
             old += jump[point]
-            factor = math.exp(min(max((dot(drift[point], theta) - dot(drift[point], before)) / old, -30.0), 30.0))
+            factor = math.exp(
+                min(max((dot(drift[point], theta) - dot(drift[point], before)) / old, -30.0), 30.0)
+            )
             moved[point] = max(old * factor - reached, 0.3 * jump[point] * factor)
             reached += moved[point]
     return moved
 
 
 @kernel
-def _on_support(study: Study, slopes: Slopes, jump: Floats, load: Floats, missing: float, cancel: Bools) -> tuple[Floats, bool]:
+def _on_support(
+    study: Study, slopes: Slopes, jump: Floats, load: Floats, missing: float, cancel: Bools
+) -> tuple[Floats, bool]:
     """Solve with the information in the jumps that are above 0."""
     free = np.empty(len(jump), np.bool_)
     for point in range(len(jump)):
@@ -150,7 +161,10 @@ def _keep(study: Study, slopes: Slopes, jump: Floats, kept: Posterior) -> None:
 @kernel
 def _part(layout: Layout, number: int, kept: Posterior) -> Posterior:
     low, high = layout[0][number], layout[0][number + 1]
-    own, points = slice(layout[2][0][low], layout[2][0][high]), slice(layout[1][number], layout[1][number + 1])
+    own, points = (
+        slice(layout[2][0][low], layout[2][0][high]),
+        slice(layout[1][number], layout[1][number + 1]),
+    )
     return kept[0][own], kept[1][own], kept[2][own], kept[3][points], kept[4][low:high]
 
 
@@ -180,7 +194,9 @@ def frailty_profiles(
             loglik[task] = -math.inf
             continue
         loglik[task], state[1][number], part = slopes[0], error, _part(layout, number, kept)
-        _profile_derivatives(study, z, slopes, jump, cancel, gradient[task], information[task], drift, part[4])
+        _profile_derivatives(
+            study, z, slopes, jump, cancel, gradient[task], information[task], drift, part[4]
+        )
         for slot in range(len(own)):
             state[0][number, slot] = own[slot]
         for point in range(len(jump)):

@@ -109,7 +109,7 @@ def integrate(
                     height += weight[event] * math.log(fails)
             height += math.log(product)
             top = top if used else height
-            if used == MOST_NODES or not math.isfinite(height - top) and not height < top:
+            if used == MOST_NODES or (not math.isfinite(height - top) and not height < top):
                 return math.nan, 0
             if height < top - _DEPTH:
                 break

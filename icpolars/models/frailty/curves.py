@@ -81,7 +81,7 @@ def shifted_error(
 
 @dataclass(frozen=True)
 class FrailtyCurves:
-    """A `Predictor`. For the curves of clusters, `cluster` has that of each subject that it is asked about."""
+    """A `Predictor`. For the curves of clusters, `cluster` has that of each subject in a question."""
 
     estimates: Mixed
     conditional: Conditional
@@ -120,11 +120,19 @@ class FrailtyCurves:
 
     @np.errstate(all="ignore")
     def survival(self, subjects: Subjects, time: Floats, confidence: float) -> dict[str, Floats]:
-        (link, near), (cluster, mean, centre) = self.conditional.link(subjects, time), self._frailties(subjects)
+        (link, near), (cluster, mean, centre) = (
+            self.conditional.link(subjects, time),
+            self._frailties(subjects),
+        )
         hazard, slope, _ = self._mix(subjects, link + mean)
         survival = np.exp(-hazard)
         if not confidence:
-            return {"survival": survival, "std_error": 0 * survival, "conf_low": survival, "conf_high": survival}
+            return {
+                "survival": survival,
+                "std_error": 0 * survival,
+                "conf_low": survival,
+                "conf_high": survival,
+            }
         # The link is moved to 0, where survival keeps its digits however heavy the frailty's tail.
         shift = Shift(-near, self._tilt(subjects, near), cluster)
         found = self.conditional.shifted(shift).survival(subjects, time, confidence)
@@ -166,7 +174,10 @@ class FrailtyCurves:
             centre, growth, tilt = mean, (later - mean) / step, (wider - mean) / step
         curves: Any = self.conditional.shifted(Shift(centre, tilt, cluster))
         middle, error = curves.log_hazard(subjects, time, growth)
-        hazard, margin = np.exp(middle + mean - centre), error * self.estimates.critical(confidence, subjects.stratum)
+        hazard, margin = (
+            np.exp(middle + mean - centre),
+            error * self.estimates.critical(confidence, subjects.stratum),
+        )
         return {
             "hazard": hazard,
             "std_error": hazard * error,
@@ -180,11 +191,13 @@ class FrailtyCurves:
         data, members = self.estimates.clustered, self.estimates.members
         subjects, entered = Subjects.fitted(data, rows), np.zeros(len(rows))
         if members.copies == 2:
-            assert data.cluster is not None and data.intervals.entry is not None
+            assert data.cluster is not None
+            assert data.intervals.entry is not None
             own = data.weight[rows] * np.exp(self.conditional.link(subjects, data.intervals.entry[rows])[0])
             entered = np.bincount(data.cluster[rows], own).astype(np.float64)[data.cluster[rows]]
         before, low, high = (
-            self._mix(subjects, np.log(entered + hazard))[0] for hazard in (0.0, *self.conditional.hazards(rows))
+            self._mix(subjects, np.log(entered + hazard))[0]
+            for hazard in (0.0, *self.conditional.hazards(rows))
         )
         return low - before, high - before
 

@@ -43,8 +43,8 @@ _FEW_CLUSTERS = (
 )
 _WHOLE = (
     "With `entry`, each cluster is taken to be in the data only because none of it had the event earlier, "
-    "which is seldom so of clusters this large. If their members came in one by one, give selected='subjects'; "
-    "if not, selected='clusters'."
+    "which is seldom so of clusters this large. If their members came in one by one, give "
+    "selected='subjects'; if not, selected='clusters'."
 )
 _NO_LIMITS = "The frailty's variance lacks a limit or its test, for a fit at another variance failed."
 
@@ -68,9 +68,15 @@ class Bounded:
     likelihood: Likelihood
 
     def evaluate(self, theta: Floats, studies: Longs) -> tuple[Floats, Floats, Floats]:
-        results = np.full(len(theta), -np.inf), np.zeros(theta.shape), np.zeros((*theta.shape, theta.shape[1]))
+        results = (
+            np.full(len(theta), -np.inf),
+            np.zeros(theta.shape),
+            np.zeros((*theta.shape, theta.shape[1])),
+        )
         if (sound := np.abs(theta[:, -1]) <= LARGEST_SIGMA).any():
-            for whole, part in zip(results, self.likelihood.evaluate(theta[sound], studies[sound]), strict=True):
+            for whole, part in zip(
+                results, self.likelihood.evaluate(theta[sound], studies[sound]), strict=True
+            ):
                 whole[sound] = part
         return results
 
@@ -131,10 +137,17 @@ class FrailtyEstimates(Mixed):
         sigma = np.where(self.sigma > 0, self.maximum.theta[:, -1], self.sigma)[study]
         gradient = sigma[:, None] * own[:, CLUSTER_COLUMNS:-1]
         gradient[:, -1] += own[:, MEAN_Z]
-        doubt = (np.minimum(self.limits[1], LARGEST_SIGMA) - self.sigma)[study] / critical_value(self.confidence)
+        doubt = (np.minimum(self.limits[1], LARGEST_SIGMA) - self.sigma)[study] / critical_value(
+            self.confidence
+        )
         variance = own[:, VARIANCE_Z] * (sigma**2 + (doubt * own[:, VARIANCE_Z]) ** 2)
         with np.errstate(divide="ignore"):
-            return np.where(sigma == 0, 0.0, np.log(own[:, MEAN_W])), sigma * own[:, MEAN_Z], gradient, variance
+            return (
+                np.where(sigma == 0, 0.0, np.log(own[:, MEAN_W])),
+                sigma * own[:, MEAN_Z],
+                gradient,
+                variance,
+            )
 
     def lr_tail(self, statistic: Floats, df: Floats, tested: Bools) -> Floats:
         """The p-value of a likelihood ratio for the `tested` columns of the design."""

@@ -78,7 +78,9 @@ class Between:
 def _levels_between(data: ModelData) -> Floats:
     """For each study: 1 if every cluster spans its strata evenly, and up to their number if none does."""
     assert data.cluster is not None
-    cell, place = np.unique(data.cluster * np.int64(len(data.strata)) + data.strata.of_row, return_inverse=True)
+    cell, place = np.unique(
+        data.cluster * np.int64(len(data.strata)) + data.strata.of_row, return_inverse=True
+    )
     cluster, stratum = np.divmod(cell, len(data.strata))
     size = np.bincount(place, data.weight)
     parts = size**2 / np.bincount(cluster, size)[cluster] / np.bincount(stratum, size)[stratum]

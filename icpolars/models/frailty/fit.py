@@ -137,7 +137,7 @@ class FrailtyFit(Fit):
         return table.with_columns(pl.when(known).then(answers), note)
 
     def _find_clusters(self, new: pl.DataFrame, repeats: int) -> tuple[Longs, Longs]:
-        """The cluster of each subject of `new`, and the rows of the result whose study has no such cluster."""
+        """The cluster of each subject of `new`, and the rows of the result whose study lacks it."""
         try:
             get_columns(new, cluster=self._cluster)
         except InputError as error:
@@ -190,8 +190,7 @@ class FrailtyFit(Fit):
                 for name in ("variance", "conf_low", "conf_high", "statistic", "p_value")
             )
             lines += [
-                f"Variance of the {what}: {variance}, "
-                f"{100 * self._confidence:g}% limits {low} to {high}",
+                f"Variance of the {what}: {variance}, {100 * self._confidence:g}% limits {low} to {high}",
                 f"Likelihood-ratio test of no frailty: {statistic}, p-value {p_value}",
             ]
         return [*lines, *super()._facts(summary)]
@@ -204,7 +203,9 @@ def _frailties(estimates: FrailtyEstimates, named: pl.DataFrame) -> pl.DataFrame
     mean, centre, gradient, variance = estimates.log_frailties(np.arange(len(study)))
     stratum, sigma = data.first_stratum[study].astype(np.int32), estimates.sigma[study]
     slots = np.broadcast_to(np.arange(gradient.shape[1]), gradient.shape)
-    estimated = np.hypot(estimates.standard_error(gradient, slots, stratum), sigma * estimates.posterior[:, -1])
+    estimated = np.hypot(
+        estimates.standard_error(gradient, slots, stratum), sigma * estimates.posterior[:, -1]
+    )
     margin = estimates.critical(estimates.confidence, stratum) * np.sqrt(variance + estimated**2)
     frailty = np.where(estimates.converged[study], np.exp(mean), np.nan)
     columns = {

@@ -62,7 +62,9 @@ class Members:
         kind = np.where(self.is_copy, CENSORED, kind[self.row]).astype(np.int32)
         return self.starts, sign, self.data.weight[self.row], kind
 
-    def stretch(self, origin: Any, entry: NDArray[Any], left: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    def stretch(
+        self, origin: Any, entry: NDArray[Any], left: NDArray[Any]
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
         """Where each member's time at risk begins and ends, from those of the rows."""
         begin = entry if self.copies == 1 else np.broadcast_to(origin, entry.shape)
         return begin[self.row], np.where(self.is_copy, entry[self.row], left[self.row])

@@ -27,8 +27,8 @@ FRAILTY_TABLES: dict[str, Schema] = {
     },
 }
 _REFUSED = {
-    "weights": "`weights`: a cluster's likelihood is no sum over its subjects, so they cannot be weighted one "
-    "by one. For weighted and clustered rows, give `cluster` without `frailty`.",
+    "weights": "`weights`: a cluster's likelihood is no sum over its subjects, so they cannot be weighted "
+    "one by one. For weighted and clustered rows, give `cluster` without `frailty`.",
     "likelihood": "another `likelihood`: it is fitted by the full one, which also takes exact times.",
     "bootstrap": "se='bootstrap', `resamples` or `seed`: its errors come from its own likelihood. For errors "
     "that assume less, give `cluster` without `frailty`.",
@@ -45,7 +45,11 @@ class Sharing(NamedTuple):
 
 
 def check_frailty(
-    frailty: Frailty | None, selected: Selected | None, cluster: Columns | None, entry: object, **refused: bool
+    frailty: Frailty | None,
+    selected: Selected | None,
+    cluster: Columns | None,
+    entry: object,
+    **refused: bool,
 ) -> Sharing | None:
     """`refused` says which of the options that cannot go with a frailty were given."""
     if selected is not None and (frailty is None or entry is None):

@@ -118,7 +118,14 @@ class ParametricFrailty:
         if len(studies):
             members, own = self.members, self.at(theta, studies)
             tasks = np.column_stack([members.first[studies], members.first[studies + 1], own.places[:-1]])
-            model = members.sharing.gamma, theta[:, -1], self._clusters, own.hazards, self.slots, self.z.shape[1]
+            model = (
+                members.sharing.gamma,
+                theta[:, -1],
+                self._clusters,
+                own.hazards,
+                self.slots,
+                self.z.shape[1],
+            )
             arguments = tasks, *model, *results, posterior
             run_tasks(parametric_studies, 20 * np.diff(own.places), *arguments, label="Fitting")
             own.add_curvature(results[2])

@@ -66,7 +66,12 @@ class ProfileFrailty:
         begin, low, high = (node.astype(np.int32) for node in (begin, low, high))
         layout = members.first, points, clusters, begin, low, high, z[place[members.row]], infinite
         count, size = len(data.studies), z.shape[1] + 1
-        state = np.zeros((count, size)), np.zeros(count), _first_jumps(members.sharing.gamma, infinite, jump), np.zeros((len(jump), size))
+        state = (
+            np.zeros((count, size)),
+            np.zeros(count),
+            _first_jumps(members.sharing.gamma, infinite, jump),
+            np.zeros((len(jump), size)),
+        )
         return cls(members, layout, state, _posterior(len(low), len(jump), members.first[-1], size))
 
     def _run(self, theta: Floats, studies: Longs, kept: Posterior) -> tuple[Floats, Floats, Floats]:

@@ -16,7 +16,9 @@ _NEAR = 0.03  # In the root of the deviance. One more secant step then leaves ab
 
 
 @np.errstate(all="ignore")
-def sigma_limit(estimates: Estimates, sigma: Floats, root_at_0: Floats, critical: float, upper: bool) -> Floats:
+def sigma_limit(
+    estimates: Estimates, sigma: Floats, root_at_0: Floats, critical: float, upper: bool
+) -> Floats:
     """The sigma at which the root of the deviance is `critical`, by the secant method within a bracket.
 
     It is 0 or infinity if the deviance does not get that far, and NaN if a fit fails.

@@ -50,12 +50,16 @@ _TABLES = {
         "constrained": pl.Boolean,
         **dict.fromkeys(["visit_variance", *(f"association{part}" for part in _ASSOCIATION)], pl.Float64),
     },
-    "baseline": {"stratum": pl.String, **dict.fromkeys(("knot", "survival", "std_error"), pl.Float64), **LIMITS},
+    "baseline": {
+        "stratum": pl.String,
+        **dict.fromkeys(("knot", "survival", "std_error"), pl.Float64),
+        **LIMITS,
+    },
     "visit_rates": COEFFICIENTS,
 }
 _REGULAR = (
-    "The numbers of visits vary no more than Poisson counts do, as on a schedule, so they show no frailty and "
-    "there is no `association`. The event is fitted as `spline` would fit it."
+    "The numbers of visits vary no more than Poisson counts do, as on a schedule, so they show no frailty "
+    "and there is no `association`. The event is fitted as `spline` would fit it."
 )
 _WEAK = (
     "Subjects differ too little in their rates of visits to show a frailty clearly, so `association` and the "
@@ -78,12 +82,16 @@ class JointFit(SplineFit):
     visit_rates: pl.DataFrame
 
     def _loglik_within(self, large: Fit) -> Floats:
-        raise InputError("The terms act on the visits too, so this would not test the event. Use `test_terms`.")
+        raise InputError(
+            "The terms act on the visits too, so this would not test the event. Use `test_terms`."
+        )
 
     def _facts(self, summary: dict[str, Any]) -> list[Part]:
         if summary["association"] is None:
             return super()._facts(summary)
-        value, _, low, high, statistic, p_value = (number(summary[f"association{one}"], one) for one in _ASSOCIATION)
+        value, _, low, high, statistic, p_value = (
+            number(summary[f"association{one}"], one) for one in _ASSOCIATION
+        )
         return [
             f"Variance of the log rate of visits: {number(summary['visit_variance'])}",
             f"Association: {value}, {100 * self._confidence:g}% limits {low} to {high}",
@@ -136,7 +144,9 @@ def joint_visits(
     """
     invalid = InvalidRows()
     counts, lengths = _read_visits(frame, visits, exposure, invalid)
-    data = prepare(frame, formula, options, over=over, strata=strata, entry=entry, positive=True, invalid=invalid)
+    data = prepare(
+        frame, formula, options, over=over, strata=strata, entry=entry, positive=True, invalid=invalid
+    )
     times, fewer = choose_knots(data, knots)
     plain, slots = spline_problem(data, Basis(np.log(times)), EXTREME)
     problem, likelihood = joint_problem(plain, slots, counts[data.source], lengths[data.source])
@@ -181,9 +191,13 @@ def _read_visits(frame: pl.DataFrame, visits: Column, exposure: Column, invalid:
             raise InputError(f"`{name}` must hold numbers, but the column {column.name!r} is {column.dtype}.")
     count, length = values
     whole = np.isfinite(count) & (count >= 0) & (count == np.floor(count))
-    invalid.add(~whole, "`visits` is no whole number of 0 or more", columns[:1], "Count each subject's visits.")
+    invalid.add(
+        ~whole, "`visits` is no whole number of 0 or more", columns[:1], "Count each subject's visits."
+    )
     lasts = np.isfinite(length) & np.where(count > 0, length > 0, length >= 0)
-    invalid.add(~lasts, "`exposure` is not a time above 0", columns, "Give the time in which visits were counted.")
+    invalid.add(
+        ~lasts, "`exposure` is not a time above 0", columns, "Give the time in which visits were counted."
+    )
     return values
 
 
@@ -192,7 +206,10 @@ def _ends_at_last_visit(data: ModelData, exposure: Floats) -> pl.Series:
     followed = times.left - (0.0 if times.entry is None else np.maximum(times.entry, 0.0))
     censored = (times.right == np.inf) & (followed > 0)
     count = data.total(censored)
-    return notes_where(len(count), {_LAST_VISIT: (count > 0) & (data.total(censored & same_time(followed, exposure)) == count)})
+    return notes_where(
+        len(count),
+        {_LAST_VISIT: (count > 0) & (data.total(censored & same_time(followed, exposure)) == count)},
+    )
 
 
 @np.errstate(all="ignore")
@@ -204,7 +221,14 @@ def _association(estimates: Estimates, apart: Floats, confidence: float) -> tupl
     error = np.sqrt(np.einsum("gi,gij,gj->g", gradient, covariance, gradient))
     statistic = np.maximum(2 * (estimates.maximum.loglik - apart), 0.0 * spread)
     value, margin = sigma / spread, critical_value(confidence) * error
-    parts = value, error, value - margin, value + margin, statistic, chi_square_tail(statistic, 1 + 0 * spread)
+    parts = (
+        value,
+        error,
+        value - margin,
+        value + margin,
+        statistic,
+        chi_square_tail(statistic, 1 + 0 * spread),
+    )
     regular = estimates.solved & ~varied
     columns = {f"association{name}": part for name, part in zip(_ASSOCIATION, parts, strict=True)}
     reasons = {_REGULAR: regular, _WEAK: spread**2 < _CLEAR**2 * covariance[:, 0, 0]}
@@ -218,14 +242,21 @@ def _visit_rates(estimates: Estimates, likelihood: Joint, confidence: float) -> 
     data, standard, theta = estimates.problem.data, estimates.problem.standard, estimates.maximum.theta
     width, study = data.design.width, data.study_of_stratum
     slots, stratum = likelihood.slots[:, -width - 3 : -2], np.arange(len(study), dtype=np.int32)
-    gradient = np.column_stack([estimates.scores(np.zeros((len(study), width)), stratum)[0], np.ones(len(study))])
+    gradient = np.column_stack(
+        [estimates.scores(np.zeros((len(study), width)), stratum)[0], np.ones(len(study))]
+    )
     known, values, errors = estimates.known.copy(), theta.copy(), np.sqrt(diagonal(estimates.covariance))
     at, own = (study, slots[:, -1]), (study[:, None], slots)
-    values[at], errors[at] = (gradient * theta[own]).sum(axis=1), estimates.standard_error(gradient, slots, stratum)
+    values[at], errors[at] = (
+        (gradient * theta[own]).sum(axis=1),
+        estimates.standard_error(gradient, slots, stratum),
+    )
     known[at] &= ~estimates.maximum.flat[own].any(axis=1)
     scale = np.where(known, 1.0, np.nan)
     scale[:, slots[0, :-1]] *= standard.scale
     label = pl.format("Intercept{}", pl.format("[{}]", "stratum").fill_null(""))
     terms = data.design.terms.select("study", pl.col("slot").cast(pl.Int64) + int(slots[0, 0]), "term")
     terms = pl.concat([data.strata.keys.select("study", slot=slots[:, -1], term=label), terms])
-    return coefficient_table(terms.sort("study", maintain_order=True), values / scale, errors / scale, confidence)
+    return coefficient_table(
+        terms.sort("study", maintain_order=True), values / scale, errors / scale, confidence
+    )

@@ -56,23 +56,34 @@ class Joint:
 
 
 @np.errstate(all="ignore")
-def joint_problem(plain: RisingProblem, slots: Longs, visits: Floats, exposure: Floats) -> tuple[RisingProblem, Joint]:
+def joint_problem(
+    plain: RisingProblem, slots: Longs, visits: Floats, exposure: Floats
+) -> tuple[RisingProblem, Joint]:
     data, (count, size), width = plain.data, plain.start.shape, plain.data.design.width
     study, starts = data.study_of_stratum, data.stratum_offsets[:-1]
     intercept = size + width + np.arange(len(study)) - data.first_stratum[study]
     total = int(intercept.max()) + 3
     check_size(count, total)
-    members = Members.of(replace(data, cluster=np.arange(len(visits), dtype=np.int32)), Sharing(False, [], None))
+    members = Members.of(
+        replace(data, cluster=np.arange(len(visits), dtype=np.int32)), Sharing(False, [], None)
+    )
     check_cells(len(members.row), slots.shape[1])
     event = ParametricFrailty(members, plain.standard.z, slots, Heights.of(plain.basis, members))
-    alphas, sigmas = (np.tile(own, (len(study), 1)) for own in (size + np.arange(width), [total - 2, total - 1]))
+    alphas, sigmas = (
+        np.tile(own, (len(study), 1)) for own in (size + np.arange(width), [total - 2, total - 1])
+    )
     likelihood = Joint(event, np.column_stack([slots, alphas, intercept, sigmas]), visits, exposure)
 
-    start, free, unit = (np.pad(one, ((0, 0), (0, total - size))) for one in (plain.start, plain.free, plain.unit))
+    more = (0, 0), (0, total - size)
+    start, free, unit = np.pad(plain.start, more), np.pad(plain.free, more), np.pad(plain.unit, more)
     seen, time = (np.add.reduceat(data.weight * one, starts) for one in (visits, exposure))
     start[study, intercept], start[:, -2] = np.where(time > 0, np.log((seen + 0.5) / time), 0.0), _START
     free[:, size : size + width], free[study, intercept], free[:, -2:] = plain.standard.kept, time > 0, True
     unit[:, size:], unit[:, -2:] = 1.0, _UNIT
     vital = pl.DataFrame({"study": np.arange(count), "slot": total - 1, "term": "association"})
-    notes = plain.notes.set(pl.Series(data.total(visits) == 0) & plain.notes.is_null(), "There are no visits.")
-    return replace(plain, likelihood=Bounded(likelihood), start=start, free=free, unit=unit, vital=vital, notes=notes), likelihood
+    notes = plain.notes.set(
+        pl.Series(data.total(visits) == 0) & plain.notes.is_null(), "There are no visits."
+    )
+    return replace(
+        plain, likelihood=Bounded(likelihood), start=start, free=free, unit=unit, vital=vital, notes=notes
+    ), likelihood

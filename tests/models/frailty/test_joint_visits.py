@@ -50,7 +50,9 @@ def test_it_is_the_oracle_s_maximum_with_its_errors(late):
     errors = np.sqrt(np.diag(np.linalg.inv(-hessian)))
     assert summary["loglik"] == pytest.approx(oracle(frame, at), abs=1e-6)
     assert np.abs(np.linalg.solve(hessian, gradient) / errors).max() < 1e-3
-    assert [*table["std_error"], summary["association_std_error"]] == pytest.approx(np.delete(errors, 5), rel=2e-3)
+    assert [*table["std_error"], summary["association_std_error"]] == pytest.approx(
+        np.delete(errors, 5), rel=2e-3
+    )
 
 
 def test_with_no_association_it_splits_into_a_spline_and_a_poisson_lognormal():
@@ -67,19 +69,25 @@ def test_it_removes_the_bias_that_cox_has():
     frame, truth = design.draw(1), design.survival([100, 250], 0)
     joint, plain = frame.ic.joint_visits("arm"), frame.ic.cox("arm")
     assert abs(joint.coefficients["z"][0]) < 2.5 < abs(plain.coefficients["z"][0])
-    errors = [fit.predict({"arm": 0}, times=[100, 250])["survival"].to_numpy() - truth for fit in (joint, plain)]
+    errors = [
+        fit.predict({"arm": 0}, times=[100, 250])["survival"].to_numpy() - truth for fit in (joint, plain)
+    ]
     assert np.abs(errors[0]).max() < 0.012
     assert np.abs(errors[1]).min() > 0.04
     assert joint.summary["association"][0] == pytest.approx(1.0, abs=0.06)
 
 
 def test_scheduled_visits_show_no_frailty_and_leave_the_spline_s_fit():
-    frame = ic.simulate(100, seed=1).with_columns(exposure=pl.coalesce(pl.col("right").replace(np.inf, None), pl.col("left") + 20))
+    frame = ic.simulate(100, seed=1).with_columns(
+        exposure=pl.coalesce(pl.col("right").replace(np.inf, None), pl.col("left") + 20)
+    )
     frame = frame.with_columns(visits=pl.col("exposure") // 42)
     with pytest.warns(ic.IcWarning, match="no more than Poisson"):
         fit = frame.ic.joint_visits("arm")
     assert fit.summary["visit_variance", "association"].row(0) == (0, None)
-    assert_frame_equal(*(one.coefficients["estimate", "std_error"] for one in (fit, frame.ic.spline("arm"))), rel_tol=1e-4)
+    assert_frame_equal(
+        *(one.coefficients["estimate", "std_error"] for one in (fit, frame.ic.spline("arm"))), rel_tol=1e-4
+    )
 
 
 def test_an_exposure_that_ends_at_the_last_visit_is_noted():
@@ -92,7 +100,9 @@ def test_freq_durations_and_other_studies_change_nothing():
     frame = FRAME.with_columns(count=1 + pl.row_index() % 2)
     alone = frame.ic.joint_visits("arm", freq="count", strata="site", over="study")
     repeated = frame.select(pl.all().repeat_by("count").explode())
-    among = pl.concat([repeated, frame.with_columns(study=pl.col("study") + 1, visits=pl.col("visits") * 0)]).reverse()
+    among = pl.concat(
+        [repeated, frame.with_columns(study=pl.col("study") + 1, visits=pl.col("visits") * 0)]
+    ).reverse()
     among = among.with_columns(exposure=pl.duration(microseconds=(pl.col("exposure") * 864e8).cast(pl.Int64)))
     with pytest.warns(ic.IcWarning, match="no visits"):
         fit = among.ic.joint_visits("arm", strata="site", over="study")
@@ -104,7 +114,9 @@ def test_freq_durations_and_other_studies_change_nothing():
 def test_the_methods_of_a_fit_are_those_of_the_population():
     fit, new = FRAME.ic.joint_visits("arm"), {"arm": [0, 1]}
     before, after = (fit.predict(new, times=time)["survival"].to_numpy() for time in (199.9, 200.1))
-    assert fit.hazard(new, times=200)["hazard"].to_numpy() == pytest.approx(np.log(before / after) / 0.2, rel=1e-4)
+    assert fit.hazard(new, times=200)["hazard"].to_numpy() == pytest.approx(
+        np.log(before / after) / 0.2, rel=1e-4
+    )
     assert fit.marginal("arm", times=199.9)["survival"].to_numpy() == pytest.approx(before)
     assert fit.test_terms("score")["statistic"][0] == pytest.approx(fit.summary["lr_statistic"][0], rel=0.2)
     assert fit.residuals()["martingale"].is_finite().all()

@@ -83,6 +83,13 @@ def test_a_term_rests_on_its_interactions_and_on_what_its_transform_learnt(formu
         assert set(fit.pool().filter(pl.col("estimate").is_null())["term"]) == refused
 
 
+def test_a_study_with_one_arm_adds_no_term():
+    trials = ic.simulate(60, studies=3).filter((pl.col("study") > 1) | (pl.col("arm") == "control"))
+    with pytest.warns(ic.IcWarning):
+        pooled = trials.ic.cox("arm", over="study").pool()
+    assert pooled["term", "studies"].rows() == [("arm[T.treatment]", 2)]
+
+
 def test_pooling_within_a_key_is_pooling_each_part():
     trials = TRIALS.with_columns(odd=pl.col("study") % 2)
     parts = [trials.filter(odd=odd).ic.aft("arm", over="study").pool() for odd in (0, 1)]

@@ -105,19 +105,18 @@ class Limits:
         They do so before the first step, and on days when few subjects are seen, where the estimate is
         biased and its resamples share the bias. More subjects do not mend that. An area averages it away.
         """
-        intervals = estimate.mapped.intervals
-        has_band = intervals.entry is None or intervals.horizon is None
+        has_band = has_likelihood_limits(estimate)
         if questions.kind == SURVIVAL and not has_band:
             return self._anchored_bootstrap(estimate, questions)
         found = self.by_bootstrap(estimate, questions)
         if questions.kind == SURVIVAL:
-            low, high = self._band(estimate, questions.group)(questions)
+            low, high = self.band(estimate, questions.group)(questions)
             found[1:] = np.where([low < found[1], high > found[2]], [low, high], found[1:])
         elif questions.kind == QUANTILE and has_band:
-            found[1:] = widened(estimate, questions, found[1:], self._band(estimate, questions.group))
+            found[1:] = widened(estimate, questions, found[1:], self.band(estimate, questions.group))
         return found
 
-    def _band(self, estimate: Estimate, groups: Ints) -> Callable[[Questions], Floats]:
+    def band(self, estimate: Estimate, groups: Ints) -> Callable[[Questions], Floats]:
         """A reader of the likelihood limits for survival in these groups, mended at each curve's start.
 
         Where a curve leaves 1 its first visits cannot be balanced by earlier ones, and the deviance is
@@ -225,6 +224,11 @@ class Limits:
         reasons = {UNSETTLED: drawn & np.isnan(found[1]), _NO_TRANSFORM: drawn & (self.transform != "loglog")}
         reasons |= too_few(self.resamples, self.confidence, drawn)
         return found, notes_where(len(questions), reasons)
+
+
+def has_likelihood_limits(estimate: Estimate) -> bool:
+    """With both kinds of truncation the likelihood need not be concave, and has none."""
+    return estimate.mapped.intervals.entry is None or estimate.mapped.intervals.horizon is None
 
 
 def _some_of(group: Ints, times: Floats, most: Longs) -> tuple[Longs, Longs, Longs]:

@@ -147,6 +147,12 @@ CALLS = {
     ],
     "Resamples times terms, over all studies": [lambda: FEW.ic.cox("x", se="bootstrap", resamples=10**10)],
     "Rows that `predict` gives": [lambda: FEW.ic.aft("x").predict(rows(1_000), times=MANY)],
+    "Rows that `ratios_over_time` gives": [
+        lambda: rows(1_200, g=60).ic.cox("x", over="g").ratios_over_time(MANY, "linear")
+    ],
+    "Terms in `plot.proportional`, over all studies": [
+        lambda: rows(1_200, g=60).ic.cox("x", over="g").plot.proportional()
+    ],
     "The sum of `freq`, with `weights` and no `cluster`": [
         lambda: FEW.ic.aft(weights="exit", freq=pl.lit(10**9))
     ],

@@ -185,6 +185,14 @@ def test_freq_repeats_rows_and_silent_rows_change_nothing(bcos, method):
     assert_frame_equal(bcos.ic.smooth(freq=pl.lit(2), **options), repeated.ic.smooth(**options))
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_the_limits_take_in_those_that_assume_no_shape(bcos, method):
+    free = bcos.ic.survival(times=[2, 12, 30], se="likelihood")
+    table = bcos.ic.smooth(times=[2, 12, 30], method=method, se="bootstrap", resamples=39)
+    assert (table["conf_low"] <= free["conf_low"] + 1e-9).all()
+    assert (table["conf_high"] >= free["conf_high"] - 1e-9).all()
+
+
 def test_the_limits_of_an_exponential_fit_are_those_of_its_mean():
     """Its survival is exp(-t / mean), and the bootstrap's mean of 400 times is nearly normal."""
     time = np.random.default_rng(4).exponential(size=400)

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from icpolars.kernels.compile import kernel
+from icpolars.kernels.curves.respread import cover_cells
 from icpolars.kernels.matrices import Bools2D, Floats2D
 from icpolars.kernels.numerics.sums import dot, total
 from icpolars.kernels.types import Bools, Floats, Longs
@@ -28,15 +29,6 @@ def _mass_after(beyond: Floats, place: float) -> float:
 
 
 @kernel
-def _cover(changes: Floats, begin: float, end: float, value: float) -> None:
-    """Add to the running sum of `changes`: `value` times each cell's share of `begin` to `end`."""
-    for place, signed in ((begin, value), (end, -value)):
-        cell = int(place)
-        changes[cell] += signed * (cell + 1 - place)
-        changes[cell + 1] += signed * (place - cell)
-
-
-@kernel
 def _expect(rows: Floats, truncated: bool, mass: Floats) -> tuple[Floats, float]:
     """The expected events in each cell, without the exact ones; and the subjects, with them.
 
@@ -48,11 +40,11 @@ def _expect(rows: Floats, truncated: bool, mass: Floats) -> tuple[Floats, float]
     for row in range(len(rows)):
         left, right, weight = rows[row, LEFT], rows[row, RIGHT], rows[row, WEIGHT]
         if left < right:
-            _cover(pull, left, right, weight / (_mass_after(beyond, left) - _mass_after(beyond, right)))
+            cover_cells(pull, left, right, weight / (_mass_after(beyond, left) - _mass_after(beyond, right)))
         if truncated:
             entry, horizon = rows[row, ENTRY], rows[row, HORIZON]
             weight /= _mass_after(beyond, entry) - _mass_after(beyond, horizon)
-            _cover(pull, entry, horizon, -weight)
+            cover_cells(pull, entry, horizon, -weight)
             pull[0] += weight
             weight *= beyond[0]
         subjects += weight

@@ -50,7 +50,7 @@ def _survival_within(survival: Floats, place: float) -> float:
 
 
 @kernel
-def _cover(changes: Floats, begin: float, end: float, value: float) -> None:
+def cover_cells(changes: Floats, begin: float, end: float, value: float) -> None:
     """Add to the running sum of `changes`: `value` times each cell's share of `begin` to `end`."""
     for place, signed in ((begin, value), (end, -value)):
         if place < len(changes) - 1:
@@ -69,14 +69,14 @@ def _expect(ends: Floats, weight: Floats, span: Floats, survival: Floats) -> tup
         entry = max((0.5 * ends[row, ENTRY] - origin) / length * cells, 0.0) if ends.shape[1] > ENTRY else 0.0
         left = max((0.5 * ends[row, LOWER] - origin) / length * cells, 0.0)
         right = max((0.5 * ends[row, UPPER] - origin) / length * cells, 0.0)
-        _cover(exposure, entry, left, weight[row])
+        cover_cells(exposure, entry, left, weight[row])
         if ends[row, UPPER] == math.inf or (left >= cells and right > cells):
             continue
         beyond = _survival_within(survival, right)
         chance = _survival_within(survival, left) - beyond
         if right - left > _NARROW and chance > 1e-200:
-            _cover(pull, left, right, weight[row] / chance)
-            _cover(exposure, left, right, -weight[row] / chance * beyond)
+            cover_cells(pull, left, right, weight[row] / chance)
+            cover_cells(exposure, left, right, -weight[row] / chance * beyond)
         else:
             events[min(int(left), cells - 1)] += weight[row]
     pulled = waiting = 0.0

@@ -23,7 +23,7 @@ from icpolars.core.errors import InputError
 from icpolars.core.notes import notes_where
 from icpolars.core.progress import Progress, showing_progress
 from icpolars.curves.estimate import Estimate, Questions, as_column, beyond
-from icpolars.curves.limits import CONFIDENCE, Limits
+from icpolars.curves.limits import CONFIDENCE, Limits, has_likelihood_limits
 from icpolars.curves.resampling import RESAMPLES, Resamples, Tally, too_few
 from icpolars.kernels.curves.draw_counts import draw_counts
 from icpolars.kernels.curves.draws import fingerprints
@@ -115,8 +115,9 @@ def smooth(
             default, Silverman's rule on each curve's events, lowered if that would blur the curve.
         boundary: For the kernel: `"reflect"` turns mass back at time 0, and `"none"` lets it leak out, as
             R's ICE does.
-        se: `"bootstrap"` gives pointwise limits for survival, from resamples of subjects. These are
-            smoothed less than the estimate, so that the limits allow for its bias.
+        se: `"bootstrap"` gives pointwise limits for survival, from resamples of subjects. To allow for
+            the bias of smoothing, they take in the NPMLE's likelihood limits. With your own `knots` they
+            do not, and hold only if that spline can follow the true curve.
         resamples: The number of bootstrap samples.
 
     Returns:
@@ -162,6 +163,12 @@ def smoothed(
     if limits.se is not None and known.any():
         low, high = _by_bootstrap(estimate, data, smoother, limits, group[known], at[known[inside]])
         values[2:, known] = np.minimum(low, values[0, known]), np.maximum(high, values[0, known])
+        # Where visits are few, the resamples share the smoother's guess at the shape. These limits make none.
+        checked = known & estimate.determined_at(group, time) & has_likelihood_limits(estimate)
+        if smoothing.knots is None and checked.any():
+            asked = Questions(SURVIVAL, "linear", group[checked], time[checked])
+            low, high = limits.band(estimate, asked.group)(asked)
+            values[2:, checked] = np.fmin(low, values[2, checked]), np.fmax(high, values[3, checked])
     with np.errstate(all="ignore"):
         survival, density = values[0], values[1] / length
         numbers = (time, survival, density, density / survival, *values[2:])

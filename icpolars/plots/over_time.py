@@ -67,7 +67,7 @@ def ratios_chart(fit: Fit, transform: Transform, names: pl.Series, title: str, t
     )
     layers = [
         base.mark_area(color=PALETTE[0], opacity=0.15).encode(
-            alt.Y("conf_low:Q", title=name, scale=scale, axis=alt.Axis(format="~g", tickCount=5)),
+            alt.Y("conf_low:Q", title=name, scale=scale, axis=alt.Axis(format="~g", values=_ticks(table))),
             alt.Y2("conf_high"),
         ),
         alt.Chart().transform_calculate(one="1").mark_rule(color=GREY).encode(alt.Y("one:Q", title=name)),
@@ -78,3 +78,10 @@ def ratios_chart(fit: Fit, transform: Transform, names: pl.Series, title: str, t
     subtitle = f"Each ratio as {shape}, with {100 * fit._confidence:g}% limits"
     subtitle += "; dashed, the fit's constant ratio" if table["constant"].count() else ""
     return finish(layers, table, layout, title, subtitle)
+
+
+def _ticks(table: pl.DataFrame) -> list[float]:
+    """Round ratios on both sides of 1, fewer as the limits span more powers of ten."""
+    span = np.ptp(np.log10(table["conf_low", "conf_high"].to_numpy()))
+    leading = [1, 1.5, 2, 3, 5, 7] if span < 1.3 else [1, 2, 5] if span < 3 else [1]
+    return [float(f"{lead}e{power}") for power in range(-8, 9) for lead in leading]

@@ -148,7 +148,8 @@ class Grid:
         """For each study and kept column of the paths' `z`, whether the risk sets show nothing new of it."""
         study_of, width, size = self.data.study_of_stratum, z.shape[1], len(self.time) + 1
         group = np.concatenate([part_of_each(part.offsets) for part in (self.lived, self.inside)])
-        rows, low, high = (np.concatenate([self.lived[at], self.inside[at]]) for at in (1, 3, 4))
+        ends = [(part.row, part.low, part.high) for part in (self.lived, self.inside)]
+        rows, low, high = map(np.concatenate, zip(*ends, strict=True))
         low, high, study = low + self.offsets[group], high + self.offsets[group], study_of[group]
         columns = [z[:, slot][rows] for slot in range(width)]
         count, *sums = (

@@ -22,6 +22,11 @@ _UNREACHED = "There is no test: the model has no finite estimate even with this 
 _NO_CHANGE = (
     "There is no test: the data cannot show a change in this effect, as when all are seen at one time."
 )
+_LEAST_EVENTS = 5
+_FEW_EVENTS = (
+    f"There are under {_LEAST_EVENTS} events for each coefficient, products included, so the p-value is "
+    "a rough one."
+)
 # Bartlett's factor is 1 plus these over the events, fitted to simulations: see docs/methods/changing.md.
 _ALWAYS, _PER_TERM, _PER_JUMP, _PER_COARSE_JUMP = 1.0, 1.0, 3.5, 4.0
 
@@ -77,7 +82,7 @@ class Nested:
                 scores * (scores[:, slot] / data.weight)[:, None], data.offsets[:-1]
             )
         inverse, _ = invert(products, problem.free & studies[:, None], problem.unit)
-        return np.einsum("gi,gij,gj->g", total, inverse, total)  # type: ignore[no-any-return]
+        return np.einsum("gi,gij,gj->g", total, inverse, total)
 
     @np.errstate(all="ignore")
     def test(self) -> pl.DataFrame:
@@ -99,7 +104,8 @@ class Nested:
                 )
             p_value = np.where(level, np.nan, chi_square_tail(statistic / correction, df))
         given = ~np.isnan(p_value)
-        reasons = {_NO_TERM: df == 0, _UNREACHED: ~given & ~sound, _NO_CHANGE: ~given}
+        few = problem.data.events < _LEAST_EVENTS * problem.standard.kept.sum(axis=1)
+        reasons = {_NO_TERM: df == 0, _UNREACHED: ~given & ~sound, _NO_CHANGE: ~given, _FEW_EVENTS: few}
         columns = {
             "study": np.arange(len(df), dtype=np.int32),
             "statistic": np.where(given, statistic, np.nan),
@@ -121,6 +127,8 @@ class Nested:
         if isinstance(likelihood, PathProfile):
             grid, jump = likelihood.grid, likelihood.state[2]
             level, base = np.append(0.0, np.cumsum(np.minimum(jump, 50.0))), grid.offsets[data.strata.of_row]
+            if data.intervals.entry is not None:
+                base = grid.passed(data.strata.of_row, data.intervals.entry)
             low, high = (np.exp(level[base] - level[end]) for end in grid.spans)
             chance = (low - high * ~grid.certain) * (data.intervals.right < np.inf)
             jumps = np.bincount(data.study_of_stratum[grid.stratum], jump > 0, len(data.studies))

@@ -141,8 +141,9 @@ class Products:
     @cached_property
     def pace(self) -> Floats:
         """For each study, what multiplies transformed time so that its unit cannot matter; 0 if unused."""
-        timed = self.timed.any(axis=1)
-        return np.where(timed, 1 / self._ends[2], 0.0) if timed.any() else np.zeros(len(timed))
+        if not self.timed.any():
+            return np.zeros(len(self.timed))
+        return np.where(self.timed.any(axis=1), 1 / self._ends[2], 0.0)
 
     @cached_property
     def unit(self) -> Floats:
@@ -150,7 +151,7 @@ class Products:
         if not self.timed.any():
             return np.ones(self.timed.shape)
         far = self.slots_of(self.chosen) & ~self.timed
-        return 1 + far * np.abs(self._ends[1] * self.pace)[:, None]
+        return np.where(far, 1 + np.abs(self._ends[1] * self.pace)[:, None], 1.0)
 
     @cached_property
     def z(self) -> Floats:

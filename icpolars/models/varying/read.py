@@ -162,7 +162,7 @@ def read_cohort(
         invalid.needed = needed = _check_subjects(frame, rows, {**options, **roles}, invalid)
         invalid.add(failed, "a term of `formula` is not finite", rows.shown, "Change the transform.")
         # Subjects stand in for clusters until each has one row, so that no row is repeated for its `freq`.
-        lone = (
+        lone: dict[str, Any] = (
             {"cluster": changes.subject} if roles.get("weights") is not None and not roles["cluster"] else {}
         )
         data = prepare(frame, formula, options, **(roles | lone), invalid=invalid)
@@ -209,7 +209,7 @@ def _check_subjects(
     rows.mark(invalid, gap & rows.first, "the subject's first row starts too late", late)
     short = np.roll(rows.first, -1) & later(end, rows.stop) & followed
     rows.mark(invalid, short, "the subject's last row stops too soon", _COVER, *columns[:2])
-    return rows.in_frame(needed)  # type: ignore[no-any-return]
+    return rows.in_frame(needed)
 
 
 def _as_cohort(data: ModelData, rows: Stretches, weights: Column | None) -> Cohort:

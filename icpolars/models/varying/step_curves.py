@@ -121,7 +121,7 @@ class StepCurves:
         )
         pace = np.where(hazards.timed[tasks.stratum], self.likelihood.layout.g[point, None], 1.0)
         x = paths.x[paths.offsets[:-1] + np.maximum(passed - 1, 0)]
-        return np.exp((x * pace * hazards.theta[tasks.stratum]).sum(axis=1)) / hazards.details[0][point, -1]  # type: ignore[no-any-return]
+        return np.exp((x * pace * hazards.theta[tasks.stratum]).sum(axis=1)) / hazards.details[0][point, -1]
 
     def _estimate(self, tasks: Tasks) -> Floats:
         return np.where(tasks.end > self._ends[tasks.stratum], np.inf, self._hazards.hazard(tasks)[0])

@@ -27,7 +27,9 @@ def rows():
 
 def changed(rows, place, **values):
     here = pl.row_index() == place
-    return rows.with_columns(pl.when(here).then(new).otherwise(name).alias(name) for name, new in values.items())
+    return rows.with_columns(
+        pl.when(here).then(new).otherwise(name).alias(name) for name, new in values.items()
+    )
 
 
 def longest(rows):
@@ -100,13 +102,18 @@ def test_a_covariate_that_changes_alike_for_all_is_left_out(rows):
     frame = subjects(100)
     fit = frame.join(edges, how="cross").ic.cox("season + arm", **ROWS)
     assert "same way for all" in fit.summary["note"][0]
-    assert fit.coefficients["estimate"].to_list() == [None, pytest.approx(frame.ic.cox("arm").coefficients["estimate"][0])]
+    assert fit.coefficients["estimate"].to_list() == [
+        None,
+        pytest.approx(frame.ic.cox("arm").coefficients["estimate"][0]),
+    ]
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_survival_on_a_path_is_the_product_over_its_rows(rows, model):
     fit = pickle.loads(pickle.dumps(getattr(rows.ic, model)("dose", **ROWS, time_varying="dose")))
-    (off, _), (on, later) = fit.predict({"dose": [0.0, 1.0]}, times=[3, 7])["survival"].to_numpy().reshape(2, 2)
+    (off, _), (on, later) = (
+        fit.predict({"dose": [0.0, 1.0]}, times=[3, 7])["survival"].to_numpy().reshape(2, 2)
+    )
     found = fit.predict(PATH, times=[3, 7, 9])
     assert found["survival"].to_list() == [pytest.approx(off), pytest.approx(off * later / on), None]
     assert "stops before" in found["note"][2]
@@ -119,10 +126,14 @@ def test_survival_on_a_path_is_the_product_over_its_rows(rows, model):
 
 def test_several_paths_are_told_apart_by_subject_in_any_order(rows):
     fit = rows.ic.cox("dose", **ROWS, over="block")
-    paths = pl.concat([pl.DataFrame(PATH | {"id": "a"}), pl.DataFrame(PATH | {"dose": 1.0, "id": "b"})]).reverse()
+    paths = pl.concat(
+        [pl.DataFrame(PATH | {"id": "a"}), pl.DataFrame(PATH | {"dose": 1.0, "id": "b"})]
+    ).reverse()
     found = fit.predict(paths, times=6)
     assert found["block", "id"].rows() == [(0, "a"), (0, "b"), (1, "a"), (1, "b")]
-    assert found.filter(id="b")["conf_low"].to_list() == pytest.approx(fit.predict({"dose": [1]}, times=6)["conf_low"], abs=1e-4)
+    assert found.filter(id="b")["conf_low"].to_list() == pytest.approx(
+        fit.predict({"dose": [1]}, times=6)["conf_low"], abs=1e-4
+    )
     assert fit.plot.survival(paths).to_dict()
     for change, message in [({"start": [0.0, 4.0]}, "gap"), ({"start": [1.0, 3.0]}, "counts from 0")]:
         with pytest.raises(ic.InputError, match=message):
@@ -146,11 +157,18 @@ def test_measurements_are_carried_forward_and_never_back():
 
 def test_dated_measurements_give_the_fit_of_their_rows(rows):
     first, doubled = date(2020, 1, 1), rows.with_columns(pl.col("left", "right", "start", "stop") * 2)
-    dated = doubled.drop("stop").rename({"start": "seen"}).with_columns(
-        (first + timedelta(1) * pl.col(name).replace(np.inf, None)).cast(pl.Date).alias(name) for name in ("left", "right", "seen")
+    dated = (
+        doubled.drop("stop")
+        .rename({"start": "seen"})
+        .with_columns(
+            (first + timedelta(1) * pl.col(name).replace(np.inf, None)).cast(pl.Date).alias(name)
+            for name in ("left", "right", "seen")
+        )
     )
     made = dated.ic.carry_forward(subject="id", time="seen", origin=first)
-    assert_frame_equal(made.ic.cox("dose", **ROWS, origin=first).summary, doubled.ic.cox("dose", **ROWS).summary)
+    assert_frame_equal(
+        made.ic.cox("dose", **ROWS, origin=first).summary, doubled.ic.cox("dose", **ROWS).summary
+    )
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -161,16 +179,23 @@ def test_the_statistic_is_the_likelihood_ratio_of_the_two_fits(model):
     assert tests["term", "df"].rows() == [("arm", 1), ("x", 1), ("all terms", 2)]
     ratios = [ic.compare(plain, fit("arm + x", time_varying=terms))["statistic"][0] for terms in expected]
     assert tests["statistic"].to_list() == pytest.approx(ratios, abs=1e-6)
-    assert tests["p_value"].to_list() == pytest.approx(chi2.sf(tests["statistic"] / tests["correction"], tests["df"]))
+    assert tests["p_value"].to_list() == pytest.approx(
+        chi2.sf(tests["statistic"] / tests["correction"], tests["df"])
+    )
     with pytest.raises(ic.InputError, match="not nested"):
-        ic.compare(fit("arm + x", time_varying="x"), fit("arm + x", time_varying=["arm", "x"], time_transform="linear"))
+        ic.compare(
+            fit("arm + x", time_varying="x"),
+            fit("arm + x", time_varying=["arm", "x"], time_transform="linear"),
+        )
 
 
 def test_ratios_over_time_follow_the_coefficients(bcos):
     fit = bcos.ic.cox("treatment", time_varying="treatment")
     level, slope = fit.coefficients["estimate"]
     for one in (fit, bcos.ic.cox("treatment"), bcos.ic.aft("treatment")):
-        assert one.ratios_over_time([1, 20])["ratio"].to_list() == pytest.approx(np.exp(level) * np.array([1, 20]) ** slope, rel=1e-4)
+        assert one.ratios_over_time([1, 20])["ratio"].to_list() == pytest.approx(
+            np.exp(level) * np.array([1, 20]) ** slope, rel=1e-4
+        )
         assert one.plot.proportional().to_dict()
     with pytest.raises(ic.InputError, match="one function of time"):
         fit.test_proportional("linear")
@@ -178,7 +203,11 @@ def test_ratios_over_time_follow_the_coefficients(bcos):
 
 def test_the_test_is_refused_where_no_ratio_is_taken_to_be_constant(bcos):
     grouped = bcos.with_columns(site=pl.row_index() % 9).ic
-    for fit in (grouped.odds("treatment"), grouped.aft("treatment", dist="lognormal"), grouped.piecewise("treatment", frailty="gamma", cluster="site")):
+    for fit in (
+        grouped.odds("treatment"),
+        grouped.aft("treatment", dist="lognormal"),
+        grouped.piecewise("treatment", frailty="gamma", cluster="site"),
+    ):
         with pytest.raises(ic.InputError, match="no check of proportional hazards"):
             fit.test_proportional()
     with pytest.raises(ic.InputError, match="no terms"):
@@ -186,9 +215,13 @@ def test_the_test_is_refused_where_no_ratio_is_taken_to_be_constant(bcos):
 
 
 def test_studies_that_cannot_be_tested_have_notes_and_stop_no_other(bcos):
-    once = bcos.with_columns(left=pl.row_index() % 3 // 2 * 5.0, right=pl.when(pl.row_index() % 3 < 2).then(5.0))
+    once = bcos.with_columns(
+        left=pl.row_index() % 3 // 2 * 5.0, right=pl.when(pl.row_index() % 3 < 2).then(5.0)
+    )
     kinds = [bcos, once, bcos.with_columns(right=np.inf), bcos.with_columns(pl.col("left", "right") - 10)]
-    frame = pl.concat([one.with_columns(study=place) for place, one in enumerate(kinds)], how="vertical_relaxed")
+    frame = pl.concat(
+        [one.with_columns(study=place) for place, one in enumerate(kinds)], how="vertical_relaxed"
+    )
     tests = frame.ic.cox("treatment", over="study").test_proportional().filter(term="treatment")
     assert tests["p_value"].is_null().to_list() == [False, True, True, True]
     for note, words in zip(tests["note"][1:], ["one time", "no events", "no logarithm"], strict=True):
@@ -200,8 +233,17 @@ def test_limits_allow_for_a_change_between_common_visits():
     rng = np.random.default_rng(0)
     switch, goal = rng.uniform(0, 4, 20_000), rng.exponential(2.5, 20_000)
     time = np.where(goal < switch, goal, (switch + goal) / 2)
-    frame = pl.DataFrame({"id": range(20_000), "left": np.floor(time).clip(max=4), "right": np.where(time < 4, np.ceil(time), np.inf)})
-    parts = [frame.with_columns(on=0, start=0 * switch, stop=switch), frame.with_columns(on=1, start=switch, stop=np.inf)]
+    frame = pl.DataFrame(
+        {
+            "id": range(20_000),
+            "left": np.floor(time).clip(max=4),
+            "right": np.where(time < 4, np.ceil(time), np.inf),
+        }
+    )
+    parts = [
+        frame.with_columns(on=0, start=0 * switch, stop=switch),
+        frame.with_columns(on=1, start=switch, stop=np.inf),
+    ]
     fit = pl.concat(parts).ic.cox("on", **ROWS)
     found = fit.coefficients.row(0, named=True)
     assert found["estimate"] + 2 * found["std_error"] < np.log(2) < found["conf_high"]
@@ -225,3 +267,8 @@ def test_too_many_panels_or_rows_are_refused():
         fit.plot.proportional()
     with pytest.raises(ic.InputError, match="50,000,000 rows"):
         fit.ratios_over_time(np.arange(1.0, 1e6))
+
+
+def test_a_test_on_few_events_has_a_note():
+    notes = subjects(16).ic.cox("arm + x").test_proportional()["note"]
+    assert "under 5 events" in notes[-1]

@@ -57,7 +57,7 @@ class Cure(Design):
 _PLATEAU = {
     "200 subjects": Cure(),
     "60 subjects": Cure(n=60),
-    "2,000 subjects": Cure(n=2_000, effort=0.25),
+    "2,000 subjects": Cure(n=2_000, effort=0.75),
     "most are cured": Cure(n=300, cured=0.75),
     "few are cured": Cure(n=300, cured=0.1),
     "constant hazard": Cure(shape=1.0, median=70),

@@ -12,6 +12,7 @@ import numpy as np
 
 from icpolars.kernels.compile import kernel
 from icpolars.kernels.matrices import Bools2D, Floats2D
+from icpolars.kernels.models.chain_solver import number_nodes
 from icpolars.kernels.models.partial import DYING, HAZARD, OWN_VARIANCE, VARIANCE
 from icpolars.kernels.npmle.likelihood import gather
 from icpolars.kernels.numerics.multiplier import next_guess
@@ -144,14 +145,6 @@ def path_variances(
 
 
 @kernel
-def _jumps(jump: Floats) -> int:
-    count = 0
-    for point in range(len(jump)):
-        count += jump[point] > 0.0
-    return count
-
-
-@kernel
 def _limit(
     events: Events,
     cost: Floats,
@@ -191,7 +184,8 @@ def _limit(
         miss = math.log(max(deviance, 1e-9) / critical)
         stuck = high - low < 1e-6 or (upper and guess >= _FREE and miss < 0.0)
         if not counted and (abs(miss) < _CLOSE_ENOUGH or stuck):
-            counted, more = True, more + max(_jumps(fitted) - _jumps(jump), 0)
+            lost = number_nodes(support_of(fitted))[-1] - number_nodes(support_of(jump))[-1]
+            counted, more = True, more + max(lost, 0)
             shift = math.log1p(more / critical)
             critical, miss, earlier_miss = critical + more, miss - shift, earlier_miss - shift
             high, stuck = math.inf if more else high, stuck and (not more or guess >= _FREE)

@@ -12,7 +12,7 @@ import polars as pl
 
 from icpolars.core.arguments import Column, Formula, IntervalOptions
 from icpolars.core.arrays import frozen
-from icpolars.core.columns import get_column, get_columns, unnamed
+from icpolars.core.columns import as_list, get_column, get_columns, unnamed
 from icpolars.core.errors import NoRowsError
 from icpolars.core.groups import Groups
 from icpolars.core.invalid import InvalidRows
@@ -163,7 +163,9 @@ def read_cohort(
         invalid.add(failed, "a term of `formula` is not finite", rows.shown, "Change the transform.")
         # Subjects stand in for clusters until each has one row, so that no row is repeated for its `freq`.
         lone: dict[str, Any] = (
-            {"cluster": changes.subject} if roles.get("weights") is not None and not roles["cluster"] else {}
+            {"cluster": changes.subject}
+            if roles.get("weights") is not None and not as_list(roles["cluster"])
+            else {}
         )
         data = prepare(frame, formula, options, **(roles | lone), invalid=invalid)
         # A transform is found to fail only after the rest is settled, and may leave a part of a subject.

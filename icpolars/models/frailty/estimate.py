@@ -161,7 +161,8 @@ class FrailtyEstimates(Mixed):
     def summary(self, *notes: pl.Series) -> pl.DataFrame:
         data, sigma, (low, high) = self.clustered, self.sigma, self.limits
         clusters, solved = np.diff(data.cluster_offsets), self.solved
-        shape = {_SINGLES: solved & (clusters == data.subjects), _FEW_CLUSTERS: solved & (clusters < _FEW)}
+        tried = self.problem.notes.is_null().to_numpy()
+        shape = {_SINGLES: tried & (clusters == data.subjects), _FEW_CLUSTERS: tried & (clusters < _FEW)}
         failed = {_NO_LIMITS: solved & np.isnan(low + high + self.statistic)}
         assumed = self.members.copies == 2 and self.members.sharing.selected is None
         whole = {_WHOLE: assumed & (data.subjects >= _LARGE * clusters)}

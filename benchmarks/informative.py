@@ -22,7 +22,7 @@ def main() -> None:
     print_comparisons([Comparison(job, seconds, "its 900 fits, as calls of `cox`", one_by_one)])
 
     print("\n| imputations | seconds | peak memory, MB |\n|---|---|---|")
-    for count in (200, 5_000):
+    for count in (200, 2_000):
         seconds, peak = in_new_process(
             _SETUP, f"trial.ic.tipping_point(by='arm', deltas=2, imputations={count})"
         )

@@ -17,7 +17,7 @@ from icpolars.models.cure.cure_fit import CureFit
 from icpolars.models.cure.curves import CureCurves, WeibullCure
 from icpolars.models.cure.parts import TwoFormulas, of_incidence, with_parts
 from icpolars.models.cure.plateau import shows_plateau
-from icpolars.models.cure.problem import profile_problem, weibull_problem
+from icpolars.models.cure.problem import in_canonical_order, profile_problem, weibull_problem
 from icpolars.models.cure.profile import CureProfile
 from icpolars.models.cure.step_curves import StepCure
 from icpolars.models.design.model_data import prepare
@@ -105,6 +105,7 @@ def cure(
     data = prepare(
         frame, both, options, over=over, strata=strata, entry=entry, cluster=cluster, weights=weights, positive=True
     )
+    data = in_canonical_order(data)
     curves: CureCurves
     if baseline == "weibull":
         problem, layout = weibull_problem(data)
@@ -192,7 +193,7 @@ def _in_own_units(curves: CureCurves) -> tuple[Floats, Floats]:
         values[study, slots[:, -2:]], change[study[:, :, None], slots[:, -2:, None], slots[:, None]] = (
             curves.own_parameters()
         )
-        known[study[:, 0], slots[:, -2]] &= ~(flat & ~first).any(axis=1)[study[:, 0]]
+        known[study[:, 0], slots[:, -2]] &= ~(flat & ~first)[study[:, 0]].any(axis=1)
     unknown = np.where(known, 1.0, np.nan)
     values *= unknown
     if isinstance(curves, WeibullCure):

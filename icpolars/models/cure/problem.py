@@ -8,13 +8,14 @@ from typing import cast
 import numpy as np
 import polars as pl
 
+from icpolars.core.arrays import frozen
 from icpolars.core.notes import notes_where
 from icpolars.kernels.models.cure import weibull_cure_chunks
 from icpolars.kernels.types import Bools, Floats, Longs
 from icpolars.models.aft.aft_curves import log_times
 from icpolars.models.cure.parts import of_incidence, standardise_parts
 from icpolars.models.cure.profile import CureProfile
-from icpolars.models.design.model_data import ModelData
+from icpolars.models.design.model_data import ModelData, take_intervals
 from icpolars.models.fitting.estimate import Problem
 from icpolars.models.fitting.likelihood import Chunked, FullLikelihood, Likelihood, check_size
 from icpolars.models.fitting.newton import Maximum, invert
@@ -71,6 +72,19 @@ class CureProblem(Problem):
         allowed = np.where(variance.max(axis=1, keepdims=True) < (_SHARP / 2) ** 2, _ROUGHLY, _NEARLY)
         sharp = variance <= np.where(incidence, allowed * least, _SHARP**2)
         return np.logical_and(sound.any(axis=1), sharp.all(axis=1))
+
+
+def in_canonical_order(data: ModelData) -> ModelData:
+    """On a flat likelihood, rounding can decide where a climb ends. So row order must not reach it."""
+    order = data.canonical_order(data.sampling)
+    return replace(
+        data,
+        source=data.source[order],
+        intervals=take_intervals(data.intervals, order),
+        cluster=None if data.cluster is None else data.cluster[order],
+        x=frozen(data.x[order]),
+        sampling=None if data.sampling is None else data.sampling[order],
+    )
 
 
 def _start(data: ModelData, size: int) -> tuple[Floats, Bools, pl.Series]:

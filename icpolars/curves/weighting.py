@@ -66,7 +66,8 @@ class Weighted:
         sampling[order] = to_mean_one(given[order], freq[order], counted.groups.of_row[order])
 
         def weighted(spans: Spans, of_row: Ints) -> Spans:
-            return replace(spans, weight=np.bincount(of_row[order], (freq * sampling)[order]))
+            sums = np.bincount(of_row[order], (freq * sampling)[order])
+            return replace(spans, weight=sums.astype(np.float64))
 
         mapped = replace(counted, spans=weighted(counted.spans, counted.span_of_row))
         if counted.windows is not None and counted.window_of_row is not None:

@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 
 import icpolars as ic
 from benchmarks.workloads import make
+from calibration.trials import Design
 from icpolars.kernels.curves.local_em import local_em
 from tests.support import ROOT
 
@@ -159,6 +160,16 @@ def test_the_defaults_follow_awkward_shapes(method, shape):
     np.testing.assert_allclose(table["survival"], 1 - probs, atol=0.05)
     if shape == "plateau":
         np.testing.assert_allclose(frame.ic.smooth(times=[15, 45], method=method)["survival"], 0.4, atol=0.04)
+
+
+def test_the_kernel_settles_where_long_strides_go_round_in_circles():
+    frame = Design().draw(100).filter(arm=0, study=84)
+    assert frame.ic.smooth(times=150, method="kernel")["survival"][0] == pytest.approx(0.5, abs=0.15)
+
+
+def test_an_end_next_to_0_makes_no_knot():
+    frame = rows([0, 0, 0, 1, 2], [1e-300, 2, 3, 3, 4], n=[1, 5, 5, 5, 5])
+    assert frame.ic.smooth(times=1, freq="n")["knots"][0][1] > 0.1
 
 
 def test_a_tail_too_long_for_one_bandwidth_gets_a_note_and_suits_logspline():

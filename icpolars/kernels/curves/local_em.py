@@ -20,6 +20,7 @@ LEFT, RIGHT, ENTRY, HORIZON, WEIGHT = range(5)  # The columns of `rows`. An exac
 _REACH = 7.0  # Standard deviations, beyond which the kernel is below 1e-10.
 _SETTLED = 1e-11  # The mass that one more pass may move.
 _MOST_CYCLES = 20_000
+_SPELL = 500  # Long strides can go round in circles, so every other spell of cycles takes none.
 
 
 @kernel
@@ -95,7 +96,7 @@ def _fixed_point(
     for tap in range(len(taps)):
         taps[tap] = math.exp(-0.5 * ((tap - reach) / width) ** 2) / (width * math.sqrt(2.0 * math.pi))
     longest, previous = 1.0, math.inf
-    for _ in range(_MOST_CYCLES):
+    for cycle in range(_MOST_CYCLES):
         once = _pass(rows, truncated, exact, taps, mirrors, mass)
         twice = _pass(rows, truncated, exact, taps, mirrors, once)
         moved = speed = turn = 0.0
@@ -106,6 +107,8 @@ def _fixed_point(
         if not moved > _SETTLED or cancel[0]:
             return twice
         longest = 2.0 * longest if moved < previous else max(0.5 * longest, 1.0)
+        if cycle // _SPELL % 2:
+            longest = 1.0
         stride, previous = min(max(math.sqrt(speed / turn), 1.0), longest, 1e6), moved
         for cell in range(len(mass)):
             first, second = once[cell] - mass[cell], twice[cell] - 2.0 * once[cell] + mass[cell]

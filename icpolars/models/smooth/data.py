@@ -121,9 +121,11 @@ class SmoothData:
         offsets, time, place = distinct_times(owner, points, len(self))
         group, weight = part_of_each(offsets), pl.col("weight")
         table = pl.DataFrame({"group": group, "weight": np.bincount(place, subjects)})
-        share = table.select(((weight.cum_sum() - weight / 2) / weight.cum_sum().last()).over("group"))
+        middles = table.select(((weight.cum_sum() - weight / 2) / weight.cum_sum().last()).over("group"))
         # On a binary grid, adding a curve's number to its shares rounds nothing.
-        share, levels = (np.round(values * 2.0**24) / 2.0**25 for values in (share.to_numpy()[:, 0], levels))
+        share, levels = (
+            np.round(values * 2.0**24) / 2.0**25 for values in (middles.to_numpy()[:, 0], levels)
+        )
         levels = np.clip(levels, share[offsets[:-1], None], share[offsets[1:] - 1, None])
         return np.interp(levels + np.arange(len(self))[:, None], share + group, time)
 

@@ -8,7 +8,7 @@ from typing import Literal, Unpack
 import numpy as np
 import polars as pl
 
-from icpolars.core.analysis import analysis
+from icpolars.core.analysis import Schema, analysis
 from icpolars.core.arguments import (
     Column,
     Columns,
@@ -36,7 +36,7 @@ Method = Literal["logspline", "kernel"]
 Boundary = Literal["reflect", "none"]
 
 _NUMBERS = ("time", "survival", "density", "hazard", "conf_low", "conf_high")
-_COLUMNS = {
+_COLUMNS: Schema = {
     **dict.fromkeys(_NUMBERS, pl.Float64),
     "knots": pl.List(pl.Float64),
     "bandwidth": pl.Float64,
@@ -178,7 +178,7 @@ def smoothed(
     reasons |= too_few(limits.resamples, limits.confidence, known & (limits.se is not None))
     columns = {name: as_column(column) for name, column in zip(_NUMBERS, numbers, strict=True)}
     for name in ("knots", "bandwidth"):
-        unused = pl.repeat(None, len(data), dtype=_COLUMNS[name], eager=True)
+        unused = pl.Schema(_COLUMNS).to_frame()[name].clear(len(data))
         columns[name] = found.settings.get(name, unused)[group]
     return group, pl.DataFrame({**columns, "note": notes_where(len(time), reasons)})
 

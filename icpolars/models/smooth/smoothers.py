@@ -170,10 +170,9 @@ class ByKernel:
 
     def roughly(self, copies: SmoothData, group: Ints, times: Floats) -> Floats:
         repeats = len(copies) // len(self.data)
-        top, goes_on, bandwidth = (
-            np.tile(own, repeats) for own in (*grid_ends(self.data), self._bandwidths[0])
-        )
-        settings = (copies, bandwidth / 2, self.reflect, (top, goes_on), _among(copies, group))
+        (top, goes_on), bandwidth = grid_ends(self.data), np.tile(self._bandwidths[0], repeats)
+        ends = np.tile(top, repeats), np.tile(goes_on, repeats)
+        settings = (copies, bandwidth / 2, self.reflect, ends, _among(copies, group))
         return kernel_curves(*settings, group, times)[0][:, 0]
 
 

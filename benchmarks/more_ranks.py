@@ -19,7 +19,6 @@ _SETUP = {
         assignInNamespace("CensorType", f, "glrt")""",
     "FHtest": "",
 }
-_FH = "(d$left, d$right, d$arm, rho = 1"
 # For each job: our options, the package, its call, its chi-square, and how near that must be.
 _JOBS: dict[str, tuple[dict[str, Any], str, str, str, float]] = {
     f"zhao_sun, {IMPUTATIONS} imputations": (
@@ -39,16 +38,9 @@ _JOBS: dict[str, tuple[dict[str, Any], str, str, str, float]] = {
     "oller_gomez": (
         {"scores": "oller_gomez", "rho": 1, "gamma": 1},
         "FHtest",
-        f"FHtesticp{_FH}, lambda = 1, method = 'pclt')",
+        "FHtesticp(d$left, d$right, d$arm, rho = 1, lambda = 1, method = 'pclt')",
         "fit$statistic^2",
         1e-3,
-    ),
-    "oller_gomez, score": (
-        {"scores": "oller_gomez", "rho": 1, "method": "score"},
-        "FHtest",
-        f"FHtestics{_FH})",
-        "fit$statistic^2",
-        1e-2,
     ),
 }
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -74,7 +75,8 @@ class Ordered:
             subjects = np.add.reduceat(count, offsets[:-1])
             exact &= ((subjects <= _MOST_INTEGRATED) & (states * subjects**2 <= _MOST_WORK)) | (states == 0)
         states = np.where(exact, states, -1).astype(np.int64)
-        return cls(Classes._make(map(frozen, (offsets, first, last, count, z, states))), odds)
+        arrays: list[Any] = [offsets, first, last, count, z, states]
+        return cls(Classes._make(map(frozen, arrays)), odds)
 
     @property
     def sampled(self) -> Bools:
@@ -110,7 +112,7 @@ class Ordered:
 
     def moments(self, strata: Longs, theta: Floats, sampler: Sampler) -> Moments:
         """A task has a row of `strata`, its first and its end, and a row of coefficients."""
-        (tasks, terms), count = theta.shape, self.classes.count
+        (tasks, terms), count = theta.shape, self.classes.size
         check_values(BATCHES * (tasks * terms**2 if terms else len(count)))
         results = (
             np.zeros(tasks),

@@ -65,7 +65,8 @@ def _informations(design: Design, spans: Spans, family: OfRanks) -> tuple[Floats
     ordered.check_size(family.sampler, layout.blocks)
     tasks = np.column_stack([layout.blocks[:-1], layout.blocks[1:]])
     matrices = ordered.moments(tasks, np.zeros((len(tasks), width)), family.sampler).informations
-    return matrices.transpose(1, 0, 2, 3)[:, *_places(design)], ordered.sampled
+    study, row, column = _places(design)
+    return matrices[study, :, row, column].T, ordered.sampled
 
 
 def _places(design: Design) -> tuple[np.ndarray, ...]:

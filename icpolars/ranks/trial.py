@@ -122,7 +122,7 @@ class Trial:
         if plan.method == "zhao_sun":
             censored = np.bincount(
                 self.design.cell_of_row, intervals.rows.weight * (intervals.right == np.inf)
-            )
+            ).astype(float)
         score = span_means(support, family.scores(support))
         scored = Scored.of(self.design, score, _SCORE_ERROR * np.abs(score))
         return run_test(scored, plan, Ranks(support, family, curves.converged, censored))

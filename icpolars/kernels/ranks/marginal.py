@@ -25,7 +25,7 @@ class Classes(NamedTuple):
         offsets: Where each stratum's classes start.
         first: The first Turnbull interval of each class, ascending within its stratum.
         last: Its last.
-        count: Its subjects.
+        size: Its subjects.
         z: Its covariates.
         states: For each stratum, the states of its exact sum; -1 if it is to be sampled.
     """
@@ -33,7 +33,7 @@ class Classes(NamedTuple):
     offsets: Longs
     first: Ints
     last: Ints
-    count: Floats
+    size: Floats
     z: Floats2D
     states: Longs
 
@@ -41,7 +41,7 @@ class Classes(NamedTuple):
 class _Stratum(NamedTuple):
     first: Ints
     last: Ints
-    count: Floats
+    size: Floats
     z: Floats2D
     risk: Floats
     place: int
@@ -177,7 +177,7 @@ def rank_likelihoods(
                 for term in range(z.shape[1]):
                     risk[one] += z[one, term] * theta[task, term]
                 risk[one] = math.exp(risk[one])
-            first, last, count = classes.first[begin:end], classes.last[begin:end], classes.count[begin:end]
+            first, last, count = classes.first[begin:end], classes.last[begin:end], classes.size[begin:end]
             stratum = _Stratum(first, last, count, z, risk, begin)
             if classes.states[number] > 0:
                 loglik[task] += _add_exact(cancel, stratum, classes.states[number], odds, rule, sums)

@@ -22,7 +22,7 @@ class Chain(NamedTuple):
     Attributes:
         first: The first Turnbull interval of each class of equal rows, ascending.
         last: Its last.
-        count: Its subjects.
+        size: Its subjects.
         risk: Its relative hazard, or odds.
         member: Each subject's class.
         time: Its latent time.
@@ -36,7 +36,7 @@ class Chain(NamedTuple):
 
     first: Ints
     last: Ints
-    count: Floats
+    size: Floats
     risk: Floats
     member: Longs
     time: Floats

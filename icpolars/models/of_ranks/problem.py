@@ -105,7 +105,7 @@ class RankProblem(Problem):
         exact = maximise(likelihood.evaluate, start, moving, self.unit, self.data.subjects, wanted & ~sampled)
         maximum = Sampled(**vars(exact), error=np.zeros(start.shape))
         maximum.loglik[sampled], maximum.flat[sampled] = np.nan, False
-        maximum.reached[sampled] = ~moving[sampled].any(axis=1)
+        maximum.reached[sampled] = moving[sampled].sum(axis=1) == 0
         unfinished, sweeps = sampled & ~maximum.reached, likelihood.sampler.sweeps
         for length in (max(sweeps // _SHORT, LEAST_SWEEPS), sweeps):
             self._approach(likelihood, maximum, moving, unfinished, length)
@@ -121,7 +121,7 @@ class RankProblem(Problem):
             if not len(studies):
                 return
             moments = likelihood.moments(maximum.theta[studies], studies, sweeps)
-            finite = np.isfinite(moments.informations).all(axis=(1, 2, 3))
+            finite = np.asarray(np.isfinite(moments.informations).all(axis=(1, 2, 3)))
             information = np.where(finite[:, None, None], moments.informations.mean(axis=1), 0.0)
             inverse, concave = invert(information, free[studies], self.unit[studies])
             sound = finite & concave

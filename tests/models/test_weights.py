@@ -7,6 +7,8 @@ from polars.testing import assert_frame_equal
 from scipy.optimize import approx_fprime
 
 import icpolars as ic
+from benchmarks.adjusted import cohort
+from benchmarks.workloads import LOG_HAZARD_RATIOS
 from icpolars.doors.validation import adjusted
 from tests.doors.calls import in_polars, in_sql, trial
 
@@ -129,3 +131,9 @@ def test_sql_takes_them():
     with ic.connect() as connection:
         found = in_sql("cox", connection, TRIAL, weights="w")
     assert_frame_equal(found, in_polars("cox", TRIAL, weights="w"), rel_tol=1e-9)
+
+
+def test_a_large_study_with_continuous_times_converges():
+    """Its baseline has too many points to be reached from the unweighted curve."""
+    fit = cohort(100_000).ic.cox("arm + x", weights="weight")
+    np.testing.assert_allclose(fit.coefficients["estimate"], list(LOG_HAZARD_RATIOS.values()), atol=0.03)

@@ -85,7 +85,9 @@ class Profile:
         )
         layout = points, chain_spans, (*rows, odds), np.take(standard.z, order, axis=0)
 
-        curves = fit_curves(replace(mapped, windows=None))
+        if data.sampling is not None:  # From the unweighted curve, a large study's baseline is out of reach.
+            spans = replace(spans, weight=np.bincount(mapped.span_of_row, data.weight).astype(np.float64))
+        curves = fit_curves(replace(mapped, spans=spans, windows=None))
         with np.errstate(all="ignore"):
             jump = np.where(infinite, 1.0, np.log1p(curves.mass / curves.survival))
         chains = len(points) - 1

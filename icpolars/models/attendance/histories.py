@@ -127,7 +127,9 @@ class Histories:
         inside = offsets_from(sizes[curve[starts]] + 3)
         codes = np.full(inside[-1], _NOT_DUE)
         codes[inside[subject] + visit] = came
-        codes[inside[1:, None] - [3, 2, 1]] = np.column_stack([first, last, closing])
+        codes[inside[1:, None] - np.arange(3, 0, -1, dtype=np.int64)] = np.column_stack(
+            [first, last, closing]
+        )
         lists = pl.DataFrame({"subject": part_of_each(inside), "codes": codes})
         distinct = (
             lists.group_by("subject", maintain_order=True)

@@ -91,7 +91,7 @@ class Visits:
         ends = rows.unpivot(["left", "right"], index="curve").filter(pl.col("value").is_finite())
         start = pl.when(pl.col("left") > -np.inf).then("left").otherwise(pl.col("right").clip(upper_bound=0))
         events = rows.filter(pl.col("right") < np.inf).filter(
-            pl.col("chosen") | ~pl.any("chosen").over("curve")
+            pl.col("chosen") | ~pl.col("chosen").any().over("curve")
         )
         widths = events.select("curve", "freq", width=pl.col("right") - start)
         half = 2 * pl.col("freq").cum_sum() >= pl.sum("freq")

@@ -96,6 +96,6 @@ judged(
     "spline, too few knots",
     _LEVELLING,
     trials=1_000,
-    default=False,
-    about="One knot cannot follow this curve. The coefficient's limits cover, and the predictions' do not.",
+    hard=list(_LEVELLING),
+    about="One knot cannot follow this curve, so a note is the right answer.",
 )(judge_spline)

@@ -1,5 +1,7 @@
 """Royston and Parmar's model, against its plain formula maximised by SciPy, and the models it reduces to."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import polars as pl
 import pytest
@@ -42,6 +44,10 @@ def law(theta, x, knots, scale):
         survival,
         lambda time: error.pdf(basis(time, knots) @ gamma + score) * (basis(time, knots, 2) @ gamma) / time,
     )
+
+
+def misfit():
+    return pytest.warns(ic.IcWarning, match="Raise `knots`")
 
 
 def estimates(fit):
@@ -108,10 +114,10 @@ def test_predictions_follow_the_formula_and_the_delta_method(scale):
 )
 def test_no_inner_knot_is_the_accelerated_model(scale, dist):
     frame = trial(truncated=True)
-    fit, aft = (
-        frame.ic.spline("arm + x", knots=0, scale=scale, entry="entry"),
-        frame.ic.aft("arm + x", dist=dist, entry="entry"),
-    )
+    expected = misfit if scale == "normal" else nullcontext  # These times are not log-normal.
+    with expected():
+        fit = frame.ic.spline("arm + x", knots=0, scale=scale, entry="entry")
+    aft = frame.ic.aft("arm + x", dist=dist, entry="entry")
     intercept, *slopes, log_scale = estimates(aft)
     assert_allclose(
         estimates(fit), np.array([-slopes[0], -slopes[1], -intercept, 1]) / np.exp(log_scale), rtol=1e-6
@@ -121,7 +127,9 @@ def test_no_inner_knot_is_the_accelerated_model(scale, dist):
     )
     assert_allclose(fit.residuals()["martingale"], aft.residuals()["martingale"], atol=1e-6)
     assert_frame_equal(fit.concordance(), aft.concordance())
-    assert_frame_equal(fit.marginal(by="arm", times=200), aft.marginal(by="arm", times=200))
+    with expected():
+        marginal = fit.marginal(by="arm", times=200)
+    assert_frame_equal(marginal.drop("note"), aft.marginal(by="arm", times=200).drop("note"))
 
 
 def test_a_knot_for_each_common_visit_is_the_cox_model():
@@ -158,7 +166,8 @@ def two_waves(late, rows=150):
 def test_the_maximum_among_splines_that_never_fall(late, knots):
     """The oracle is SciPy's SLSQP, with the slope kept from going below 0 on a fine grid."""
     frame, grid = two_waves(late), np.geomspace(1, 100, 6000)
-    fit, slopes = frame.ic.spline("arm", knots=knots), basis(grid, knots, 2)
+    with misfit():
+        fit, slopes = frame.ic.spline("arm", knots=knots), basis(grid, knots, 2)
 
     def loss(theta):
         return -np.nan_to_num(
@@ -175,8 +184,9 @@ def test_the_maximum_among_splines_that_never_fall(late, knots):
     assert "held level" in repr(fit)
     assert_allclose(fit.summary["loglik"][0], -frame.height * best.fun, atol=1e-4)
     assert_allclose(estimates(fit), best.x, atol=2e-3)
-    assert (np.diff(fit.predict({"arm": 0}, times=grid)["survival"]) <= 0).all()
-    assert (fit.hazard({"arm": 0}, times=grid)["hazard"] >= 0).all()
+    with misfit():
+        assert (np.diff(fit.predict({"arm": 0}, times=grid)["survival"]) <= 0).all()
+        assert (fit.hazard({"arm": 0}, times=grid)["hazard"] >= 0).all()
     assert not BCOS.ic.spline("treatment").summary["constrained"][0]
 
 
@@ -278,3 +288,35 @@ def test_other_refusals():
 )
 def test_what_holds_for_every_model(check):
     check("spline")
+
+
+def levelling(n, cured, studies=1):
+    """Weibull times, of which a share never come, seen about every eight weeks for three years."""
+    rng, rows = np.random.default_rng(5), n * studies
+    time = np.where(rng.random(rows) < cured, INF, 120 * rng.weibull(1.3, rows))[:, None]
+    visits = rng.uniform(42, 70, (rows, 20)).cumsum(axis=1)
+    left, right = (
+        np.where(visits < time, visits, 0).max(axis=1),
+        np.where(visits < time, INF, visits).min(axis=1),
+    )
+    columns = {"study": np.arange(rows) // n, "site": np.arange(rows) % 50, "w": rng.uniform(1, 3, rows)}
+    return pl.DataFrame({"left": left, "right": right, **columns})
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "site"}, {"weights": "w"}, {"strata": "half"}])
+def test_a_curve_that_levels_off_is_noted_in_its_own_study(options):
+    rows = pl.concat([levelling(600, 0.0), levelling(600, 0.3).with_columns(pl.col("study") + 1)])
+    with misfit():
+        fit = rows.with_columns(half=pl.col("site") % 2).ic.spline(over="study", **options)
+    assert fit.summary["note"].is_not_null().to_list() == [False, True]
+    for ask in (fit.predict, fit.hazard):
+        with misfit():
+            table = ask({"half": 0} if "strata" in options else None, times=75)
+        assert table["note"].is_not_null().to_list() == [False, True]
+
+
+def test_a_true_spline_is_seldom_noted():
+    """A Weibull is a spline, so the test's level of 2.5% applies. The rule for any note is 5%."""
+    with misfit():
+        fit = levelling(100, 0.0, studies=400).ic.spline(over="study")
+    assert fit.summary["note"].is_not_null().mean() < 0.05

@@ -35,6 +35,7 @@ from icpolars.models.spline.basis import Basis
 from icpolars.models.spline.frailty import ConditionalSpline, SplineFrailtyFit, spline_frailty
 from icpolars.models.spline.knots import choose_knots
 from icpolars.models.spline.rising import RisingProblem
+from icpolars.models.spline.shape_test import MISFIT, misfits
 from icpolars.models.spline.spline_curves import SplineCurves
 from icpolars.models.spline.spline_fit import SplineFit
 from icpolars.models.varying.proportional import against_free_baseline
@@ -79,7 +80,8 @@ def spline(
 ) -> SplineFit:
     """A smooth baseline of any shape: a natural cubic spline in log time (Royston and Parmar, 2002).
 
-    A positive coefficient means earlier events. The fitted cumulative hazard never falls.
+    A positive coefficient means earlier events. The fitted cumulative hazard never falls. A `note` says
+    when a test finds that the spline needs more knots; with `frailty` there is no such test.
 
     Args:
         formula: A right-hand side such as `"arm * age"`, or a list of columns.
@@ -126,7 +128,9 @@ def spline(
         return SplineFrailtyFit(shared, tables, title=title, family="hazard spline")
     estimates = estimate(problem)
     curves = SplineCurves(estimates, slots, problem.basis, times, family)
-    tables = spline_tables(curves, confidence, fewer)
+    poor = misfits(curves, lambda basis: spline_problem(data, basis, family))
+    misfit = notes_where(len(poor), {MISFIT: poor})
+    tables = spline_tables(curves, confidence, fewer, misfit)
     if scale == "normal":
         tables["ratios"] = pl.DataFrame(schema={"study": pl.Int32, **RATIOS})
     return SplineFit(
@@ -140,6 +144,7 @@ def spline(
         family=(f"{scale} spline",),
         over_time=against_free_baseline(data) if scale == "hazard" else None,
         remarks=("A positive coefficient means earlier events.",),
+        cautions=misfit[data.study_of_stratum],
     )
 
 

@@ -44,7 +44,10 @@ _TABLES = {
     "coefficients": {"part": pl.String, **COEFFICIENTS},
     "summary": {**SUMMARY, "cured": pl.Float64},
     "ratios": {"part": pl.String, **RATIOS},
-    "covariance": {**dict.fromkeys(("part_1", "term_1", "part_2", "term_2"), pl.String), "covariance": pl.Float64},
+    "covariance": {
+        **dict.fromkeys(("part_1", "term_1", "part_2", "term_2"), pl.String),
+        "covariance": pl.Float64,
+    },
     "baseline": _BASELINE,
 }
 _FEW_PAST = 3  # Subjects censored after the last event.
@@ -72,7 +75,7 @@ def cure(
     confidence: Fraction = 0.95,
     **options: Unpack[IntervalOptions],
 ) -> CureFit:
-    """A mixture cure model, in which some subjects never have the event (Farewell, 1982; Sy and Taylor, 2000).
+    """A mixture cure model, in which some never have the event (Farewell, 1982; Sy and Taylor, 2000).
 
     Incidence is a logistic model of being susceptible, and latency a proportional hazards model of the event
     among the susceptible. A positive coefficient means more events in the first, and earlier in the second.
@@ -85,7 +88,7 @@ def cure(
         cluster: Columns that mark dependent rows, for robust standard errors.
 
     Returns:
-        A `Fit` that also has a method `cured`. Its `coefficients` start with `part`. Its `baseline` is that of
+        A `Fit` with a method `cured` too. Its `coefficients` start with `part`. Its `baseline` is that of
         the susceptible whose terms are all 0: `scale` and `shape`, or else the intervals with mass. Its
         `summary` has the subjects' mean chance of being `cured`, and a `note` if the data show no plateau.
 
@@ -103,7 +106,15 @@ def cure(
         )
     both = TwoFormulas.joined(frame, incidence, formula)
     data = prepare(
-        frame, both, options, over=over, strata=strata, entry=entry, cluster=cluster, weights=weights, positive=True
+        frame,
+        both,
+        options,
+        over=over,
+        strata=strata,
+        entry=entry,
+        cluster=cluster,
+        weights=weights,
+        positive=True,
     )
     data = in_canonical_order(data)
     curves: CureCurves
@@ -133,8 +144,8 @@ def cure(
         tests=(problem.standard.kept, {"wald": Departure(estimates, False)}),
         family=(f"{baseline} cure",),
         remarks=(
-            "A positive coefficient means more subjects who are susceptible, in incidence, and earlier events "
-            "among them, in latency.",
+            "A positive coefficient means more subjects who are susceptible, in incidence, and earlier "
+            "events among them, in latency.",
         ),
         cautions=notes[data.study_of_stratum],
     )
@@ -167,8 +178,14 @@ def _term_tables(curves: CureCurves, confidence: float) -> dict[str, pl.DataFram
     scale = np.ones(values.shape)
     scale[:, : data.design.width] = estimates.problem.standard.scale
     with np.errstate(all="ignore"):
-        values, errors, covariance = values / scale, errors / scale, covariance / scale[:, :, None] / scale[:, None]
-    ratios = with_parts(ratio_table(coefficient_table(design, values, errors, confidence, small), "odds ratio"))
+        values, errors, covariance = (
+            values / scale,
+            errors / scale,
+            covariance / scale[:, :, None] / scale[:, None],
+        )
+    ratios = with_parts(
+        ratio_table(coefficient_table(design, values, errors, confidence, small), "odds ratio")
+    )
     effect = pl.when(part="latency").then(pl.lit("hazard ratio")).otherwise("effect")
     return {
         "coefficients": with_parts(coefficient_table(terms, values, errors, confidence, small)),
@@ -180,7 +197,11 @@ def _term_tables(curves: CureCurves, confidence: float) -> dict[str, pl.DataFram
 @np.errstate(all="ignore")
 def _in_own_units(curves: CureCurves) -> tuple[Floats, Floats]:
     """The parameters and their covariance, with those that are no slopes taken where every term is 0."""
-    estimates, data, standard = curves.estimates, curves.estimates.problem.data, curves.estimates.problem.standard
+    estimates, data, standard = (
+        curves.estimates,
+        curves.estimates.problem.data,
+        curves.estimates.problem.standard,
+    )
     width, known, first = data.design.width, estimates.known.copy(), of_incidence(data)
     change = np.tile(np.eye(known.shape[1]), (len(known), 1, 1))
     shift = -standard.centre[data.first_stratum[:-1]] / standard.scale

@@ -28,7 +28,7 @@ _NEVER = "Fewer than this share are estimated ever to have the event."
 class CureFit(Fit):
     """A `Fit` with two parts. Its tables of terms start with `part`: `"incidence"`, then `"latency"`.
 
-    `predict` gives the survival of all subjects, cured or not, and `cured` the share at which that levels off.
+    `predict` gives the survival of all subjects, cured or not, and `cured` the share where it levels off.
     """
 
     def cured(self, new: Any = None, *, confidence: Fraction | None = None) -> pl.DataFrame:
@@ -59,8 +59,8 @@ class CureFit(Fit):
         """Test each term in each part, with all its levels or spline columns at once, given the others.
 
         Args:
-            method: Only `"wald"`: away from its maximum this likelihood is too far from concave for a score test.
-                For a likelihood-ratio test, use `ic.compare`.
+            method: Only `"wald"`: away from its maximum this likelihood is too far from concave for a score
+                test. For a likelihood-ratio test, use `ic.compare`.
 
         Returns:
             A row for each part and term: the keys, `part`, `term`, `statistic`, `df`, `p_value` and `note`.

@@ -33,7 +33,9 @@ def mix(logit: Floats, latent: Floats) -> tuple[Floats, Floats, Floats]:
     Also returns the derivatives of its logarithm, in the logit and in the logarithm of `latent`.
     """
     failed, cured = -expit(logit) * np.expm1(-latent), expit(-logit)
-    hazard = np.where(failed < 0.5, -np.log1p(-failed), np.logaddexp(0, logit) - np.logaddexp(0, logit - latent))
+    hazard = np.where(
+        failed < 0.5, -np.log1p(-failed), np.logaddexp(0, logit) - np.logaddexp(0, logit - latent)
+    )
     by_logit = np.where(hazard == 0, cured, cured * failed * np.exp(hazard) / hazard)
     by_latent = np.where(hazard == 0, 1.0, expit(logit - latent) * latent / hazard)
     return hazard, by_logit, np.where(latent == np.inf, 0.0, by_latent)
@@ -182,7 +184,9 @@ class WeibullCure(CureCurves):
         never = np.isnan(eta) & ~np.isnan(low)
         low[never & (low > _LATEST - 1e-3)], high[never] = np.inf, np.inf
         found = {"time": eta, "conf_low": low, "conf_high": high}
-        return {name: np.exp(self.layout.centre[stratum] + (at - level) / shape) for name, at in found.items()}
+        return {
+            name: np.exp(self.layout.centre[stratum] + (at - level) / shape) for name, at in found.items()
+        }
 
     @np.errstate(all="ignore")
     def own_parameters(self) -> tuple[Floats, Floats]:
@@ -192,7 +196,9 @@ class WeibullCure(CureCurves):
         z = standard.apply(np.zeros((len(study), data.design.width)), study, stratum)
         (level, shape), none = self._line(z, stratum), np.zeros(len(study))
         gradients = np.zeros((len(study), 2, self.layout.slots.shape[1]))
-        gradients[:, 0] = np.column_stack([self._gradient(z, stratum, none, -1 / shape), -1 / shape, level / shape])
+        gradients[:, 0] = np.column_stack(
+            [self._gradient(z, stratum, none, -1 / shape), -1 / shape, level / shape]
+        )
         gradients[:, 1, -1] = 1.0
         return np.column_stack([self.layout.centre - level / shape, np.log(shape)]), gradients
 

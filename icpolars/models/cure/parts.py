@@ -28,7 +28,10 @@ def _own(part: Covariates, variables: pl.DataFrame) -> pl.DataFrame:
     """One part's variables. Integers that only the other takes as levels are numbers here."""
     numbers = part.numeric - set(part.categorical)
     return pl.DataFrame(
-        {name: variables[name].cast(pl.Float64) if name in numbers else variables[name] for name in part.columns}
+        {
+            name: variables[name].cast(pl.Float64) if name in numbers else variables[name]
+            for name in part.columns
+        }
     )
 
 
@@ -57,7 +60,9 @@ class TwoFormulas(Covariates):
             for name in one.columns.keys() & other.columns.keys():
                 first, second = (get_column(frame, part.columns[name], "formula") for part in (one, other))
                 if not first.equals(second):
-                    raise InputError(f"`incidence` and `formula` differ in what they call {name!r}. Rename one.")
+                    raise InputError(
+                        f"`incidence` and `formula` differ in what they call {name!r}. Rename one."
+                    )
         return cls(
             one.text or other.text,
             other.columns | {name: each for name, each in one.columns.items() if name not in other.columns},

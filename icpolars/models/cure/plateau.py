@@ -35,12 +35,15 @@ def shows_plateau(curves: CureCurves) -> Bools:
 
 
 def _start_of_tail(data: ModelData, share: float) -> Floats:
-    """For each study, the time after which a `share` of its time at risk lies. Events end at their middles."""
+    """For each study, the time after which a `share` of its time at risk lies. Events end at midpoints."""
     times, study = data.intervals, data.studies.of_row
     left = np.maximum(times.left, 0.0)
     end = np.where(times.right < np.inf, left / 2 + times.right / 2, left)
     longest = np.maximum.reduceat(end, data.offsets[:-1])
-    end, entry = end / longest[study], 0.0 if times.entry is None else np.maximum(times.entry, 0) / longest[study]
+    end, entry = (
+        end / longest[study],
+        0.0 if times.entry is None else np.maximum(times.entry, 0) / longest[study],
+    )
     goal, begin = share * data.total(end - entry), np.full(len(longest), 0.5)
     for halving in range(2, 18):
         after = data.total(np.maximum(end - np.maximum(entry, begin[study]), 0.0))

@@ -58,12 +58,16 @@ class CureProblem(Problem):
     def _cured_are_known(self, found: Maximum, free: Bools, incidence: Bools) -> Bools:
         """For each study, whether incidence is known nearly as well as by a logistic fit to the true states.
 
-        If latency is known well too, the parts hardly trade off, and the likelihood is nearly that of two concave models.
+        If latency is known well too, the parts hardly trade off, and the likelihood is nearly that of two
+        concave models.
         """
         data, width = self.data, self.data.design.width
         z = np.column_stack([self.standard.z, np.ones(len(data.x))])
         logit = (z * (found.theta * incidence)[data.studies.of_row, : width + 1]).sum(axis=1)
-        weighted, complete = z * (data.weight / (2 + 2 * np.cosh(logit)))[:, None], np.zeros(found.information.shape)
+        weighted, complete = (
+            z * (data.weight / (2 + 2 * np.cosh(logit)))[:, None],
+            np.zeros(found.information.shape),
+        )
         for slot in range(width + 1):
             complete[:, slot, : width + 1] = np.add.reduceat(weighted * z[:, slot, None], data.offsets[:-1])
         sound = (found.reached & ~found.flat.any(axis=1))[:, None] & free
@@ -105,7 +109,9 @@ def profile_problem(data: ModelData) -> CureProblem:
     standard = standardise_parts(data)
     free[:, :-1] = standard.kept
     likelihood = CureProfile.of_mixture(data, standard)
-    return CureProblem(data, standard, likelihood, start, free, np.ones(start.shape), data.design.terms.clear(), notes)
+    return CureProblem(
+        data, standard, likelihood, start, free, np.ones(start.shape), data.design.terms.clear(), notes
+    )
 
 
 @dataclass(frozen=True)

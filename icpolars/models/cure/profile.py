@@ -18,7 +18,7 @@ from icpolars.models.fitting.standardise import Standard
 
 
 def past_the_events(data: ModelData) -> Bools:
-    """For each row, whether it is censored after the last Turnbull interval of its stratum that has an end."""
+    """For each row, whether it is censored after its stratum's last Turnbull interval with an end."""
     mapped = map_intervals(replace(data.intervals, entry=None), data.strata)
     first = (mapped.offsets[mapped.spans.group] + mapped.spans.first)[mapped.span_of_row]
     return np.equal(mapped.turnbull["upper"].to_numpy()[first], np.inf)
@@ -42,7 +42,9 @@ class CureProfile(Profile):
         # The cured say nothing of latency. Without their left ends, its last interval is a finite one.
         latent = replace(data, intervals=replace(times, left=frozen(np.where(cured, 0.0, times.left))))
         z = np.column_stack([standard.z, np.ones(len(cured))])
-        first = np.column_stack([of_incidence(data), np.ones(len(data.studies), np.bool_)])[data.studies.of_row]
+        first = np.column_stack([of_incidence(data), np.ones(len(data.studies), np.bool_)])[
+            data.studies.of_row
+        ]
         cox = Profile.of(latent, replace(standard, z=z * ~first), False)
         kind = (times.right < np.inf).astype(np.int64) - cured
         mixture = data.weight[cox.order], kind[cox.order], (z * first)[cox.order], np.zeros(len(cured))
@@ -53,7 +55,9 @@ class CureProfile(Profile):
     def _run(self, theta: Floats, studies: Longs, scores: Floats) -> tuple[Floats, Floats, Floats]:
         results = np.zeros(len(studies)), np.zeros(theta.shape), np.zeros((*theta.shape, theta.shape[1]))
         own = self._chains(studies), np.ascontiguousarray(theta), self.layout, self.mixture, self.state
-        run_tasks(cure_studies, 6 * np.diff(self.data.offsets)[studies], *own, *results, scores, label="Fitting")
+        run_tasks(
+            cure_studies, 6 * np.diff(self.data.offsets)[studies], *own, *results, scores, label="Fitting"
+        )
         return results
 
     def copy(self) -> CureProfile:
@@ -82,5 +86,8 @@ class CureProfile(Profile):
         run_tasks(cure_variances, costs, *arguments, label="Finding limits")
         if efficient is None:
             return variance, np.zeros((len(points), 0))
-        ratio, (squares, mixed) = variance / self.known_susceptible(points), super().variances(points, efficient)
+        ratio, (squares, mixed) = (
+            variance / self.known_susceptible(points),
+            super().variances(points, efficient),
+        )
         return ratio**2 * squares, ratio[:, None] * mixed

@@ -64,11 +64,11 @@ class StepCure(CureCurves, ProfileCurves):
         return effect
 
     def _level(self, point: Longs, stratum: Ints) -> tuple[Floats, Floats]:
-        """The gradient of the baseline's link near each point, and its standard error given the coefficients."""
+        """The gradient of the baseline's link near each point, and its error given the coefficients."""
         return self._slopes(point, stratum, np.zeros((len(point), self.estimates.maximum.theta.shape[1])))
 
     def _at(self, link: Floats, drift: Floats, stratum: Ints, z: Floats) -> tuple[Floats, Floats, Floats]:
-        """The cumulative hazard of all subjects; the gradient of its logarithm, and the derivative in `link`."""
+        """The cumulative hazard of all subjects; its logarithm's gradient, and the derivative in `link`."""
         logit, score = self._linear(z, stratum)
         hazard, by_logit, by_link = mix(logit, np.exp(link + score))
         return hazard, self._gradient(z, stratum, by_logit, by_link) + by_link[:, None] * drift, by_link
@@ -79,7 +79,7 @@ class StepCure(CureCurves, ProfileCurves):
         """After the last event no susceptible subject is left, by definition."""
         critical = np.where(point < self.ends[stratum], critical, 0.0)
         limit, margin = super()._baseline_limit(upper, step, point, stratum, error, critical)
-        # The search can fail when a mere fraction of a subject is still at risk. Nothing then bounds the hazard.
+        # The search can fail when a fraction of a subject is still at risk. Nothing then bounds the hazard.
         spent = np.isnan(limit) & (self.profile.state[3][point] > _SPENT) & (critical > 0) & upper
         return np.where(spent, np.inf, limit), margin
 
@@ -110,7 +110,10 @@ class StepCure(CureCurves, ProfileCurves):
     @np.errstate(all="ignore")
     def readings(self, subjects: Subjects, time: Floats, confidence: float) -> list[Reading]:
         """The estimate, and the curves at each limit of the baseline."""
-        z, (questions, place) = self._z(subjects), np.unique(subjects.stratum + 1j * time, return_inverse=True)
+        z, (questions, place) = (
+            self._z(subjects),
+            np.unique(subjects.stratum + 1j * time, return_inverse=True),
+        )
         stratum = questions.real.astype(np.int32)
         critical, readings = self.estimates.critical(confidence, stratum), []
         points = self._points_at(stratum, questions.imag)

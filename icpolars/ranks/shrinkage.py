@@ -85,7 +85,8 @@ class Strata:
         means = self.by_stratum(score) / np.maximum(sizes, 1)
         deviations = self.by_stratum((score - means[part_of_each(self.units)]) ** 2)
         n, strata, squares, between, within = (
-            np.bincount(self.study, one).astype(float) for one in (sizes, sizes > 0, sizes**2, sizes * means**2, deviations)
+            np.bincount(self.study, one).astype(float)
+            for one in (sizes, sizes > 0, sizes**2, sizes * means**2, deviations)
         )
         within = np.where(within > _ROUNDING * between, within, 0.0) / (n - strata)
         between, typical = between / (strata - 1), (n - squares / n) / (strata - 1)
@@ -116,7 +117,9 @@ class Strata:
         counted = np.where(weight < np.inf, weight, 1.0)[owner[extra]] * mass[extra]
         rows = Rows(len(group), np.append(self.size[own], counted), None, None)
         low, high = np.append(left[own], ends[extra]), np.append(right[own], ends[extra + 1])
-        intervals = Intervals(rows, (low - origin[group]).astype(float), (high - origin[group]).astype(float), RIGHT_CLOSED)
+        intervals = Intervals(
+            rows, (low - origin[group]).astype(float), (high - origin[group]).astype(float), RIGHT_CLOSED
+        )
         curves = fit_curves(map_intervals(intervals, Groups(pl.DataFrame({"study": self.study}), group)))
 
         mapped, support = curves.mapped, support_of(curves)

@@ -76,7 +76,9 @@ def test_fractional_powers_follow_the_definition(name, rho, gamma):
 @pytest.mark.parametrize("name", LINKED)
 def test_the_score_form_is_that_of_the_flow_along_the_link(name):
     """Survival's derivative in the effect is the link. Powers (1, 1) have it in closed form."""
-    slope = {LINKED[0]: lambda s: s**2 * np.log(s) * (1 - s), LINKED[1]: lambda s: -s * (1 - s) ** 2 / 2}[name]
+    slope = {LINKED[0]: lambda s: s**2 * np.log(s) * (1 - s), LINKED[1]: lambda s: -s * (1 - s) ** 2 / 2}[
+        name
+    ]
 
     def survival_given(null, effect):
         moved = solve_ivp(lambda _, s: effect.sum() / 48 * slope(s), (0, 1), null, rtol=1e-12, first_step=1)
@@ -92,7 +94,9 @@ def test_the_score_form_is_that_of_the_flow_along_the_link(name):
 def test_zhao_sun_is_the_ordinary_test_without_intervals(options):
     """Nothing is random then. The ordinary test is checked against `survdiff`."""
     frame = three_arms(seed=3).ic.impute(at="right").with_columns(half=pl.row_index() % 2)
-    theirs, ours = (row(frame.ic.logrank(by="arm", method=one, **options)) for one in ("hypergeometric", "zhao_sun"))
+    theirs, ours = (
+        row(frame.ic.logrank(by="arm", method=one, **options)) for one in ("hypergeometric", "zhao_sun")
+    )
     assert ours["statistic"] == pytest.approx(theirs["statistic"], rel=1e-7)
 
 
@@ -111,7 +115,9 @@ def test_zhao_sun_adds_the_variance_between_imputations():
 
 
 @pytest.mark.parametrize("method", [*METHODS, "zhao_sun"])
-@pytest.mark.parametrize(("name", "rho", "same"), [("oller_gomez", 1, "wilcoxon"), ("sun_zhao_zhao", 0, "finkelstein")])
+@pytest.mark.parametrize(
+    ("name", "rho", "same"), [("oller_gomez", 1, "wilcoxon"), ("sun_zhao_zhao", 0, "finkelstein")]
+)
 def test_every_method_gives_what_the_equal_family_does(method, name, rho, same):
     frame = three_arms(7, seed=5)
     ours = frame.ic.pairwise(by="arm", scores=name, rho=rho, method=method)

@@ -23,7 +23,9 @@ def test_the_eight_rows(model):
 @BOTH
 def test_scores_are_means_over_a_listing_of_the_orders(scores):
     frames = [awkward_rows(seed).with_columns(study=seed) for seed in range(25)]
-    expected = [rank_values(7, scores)[np.argsort(allowed_orders(one), axis=1)].mean(axis=0) for one in frames]
+    expected = [
+        rank_values(7, scores)[np.argsort(allowed_orders(one), axis=1)].mean(axis=0) for one in frames
+    ]
     ours = pl.concat(frames).ic.scores(scores=scores, over="study")["score"].to_numpy()
     assert ours == pytest.approx(np.concatenate(expected), abs=1e-12)
 
@@ -48,7 +50,9 @@ def test_the_sampler_finds_the_exact_test_within_its_limits(monkeypatch, scores,
 
 
 def test_the_limits_match_the_spread_over_seeds():
-    tests = pl.concat(bcos().ic.logrank(by="treatment", scores="ranks", sweeps=400, seed=one) for one in range(40))
+    tests = pl.concat(
+        bcos().ic.logrank(by="treatment", scores="ranks", sweeps=400, seed=one) for one in range(40)
+    )
     stated = (tests["p_high"] - tests["p_low"]).mean() / (2 * 2.861)
     assert 0.7 < stated / tests["p_value"].std() < 1.4
 
@@ -65,7 +69,10 @@ def test_permutations_are_of_scores_that_never_saw_the_labels(method):
 @BOTH
 @pytest.mark.parametrize("method", ["asymptotic", "score"])
 def test_freq_silent_rows_and_other_studies_leave_no_trace(scores, method):
-    frame, options = bcos()["left", "right", "treatment"], {"by": "treatment", "scores": scores, "method": method}
+    frame, options = (
+        bcos()["left", "right", "treatment"],
+        {"by": "treatment", "scores": scores, "method": method},
+    )
     counted = pl.concat([frame, frame.head(5).with_columns(left=0.0, right=INF)]).group_by(pl.all()).len()
     both = pl.concat([counted.head(30).with_columns(study=0), counted.with_columns(study=1)])
     ours = both.ic.logrank(freq="len", over="study", sweeps=200, **options)["z"][1]
@@ -77,7 +84,10 @@ def test_strata_add_and_pairs_stand_alone(scores):
     """In the last stratum no arm is shared with the others, so there is one degree of freedom fewer."""
     parts = [eight_rows().select("left", "right", arm=pl.col("z") + shift, block=shift) for shift in (0, 2)]
     options = {"by": "arm", "scores": scores, "method": "score"}
-    one, both = row(parts[0].ic.logrank(**options)), row(pl.concat(parts).ic.logrank(strata="block", **options))
+    one, both = (
+        row(parts[0].ic.logrank(**options)),
+        row(pl.concat(parts).ic.logrank(strata="block", **options)),
+    )
     assert (both["statistic"], both["df"]) == (pytest.approx(2 * one["statistic"]), 2)
     assert pl.concat(parts).ic.pairwise(**options)["z"][0] == pytest.approx(one["z"])
     assert parts[0].ic.pairwise(pooled=True, **options)["z"].item() == pytest.approx(one["z"])

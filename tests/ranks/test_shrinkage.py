@@ -32,13 +32,19 @@ def test_a_separate_program_agrees(monkeypatch, scores, weight, estimated, z):
 @pytest.mark.parametrize("scores", ["finkelstein", "wilcoxon", "normal"])
 def test_no_weight_gives_each_stratum_its_own_curve(monkeypatch, scores):
     fix_prior(monkeypatch, 0.0)
-    assert z_of(with_strata(), scores=scores) == pytest.approx(z_of(with_strata(), scores=scores, shrink=False))
+    assert z_of(with_strata(), scores=scores) == pytest.approx(
+        z_of(with_strata(), scores=scores, shrink=False)
+    )
 
 
-@pytest.mark.parametrize("options", [{}, {"scores": "mean", "tau": 30}, {"scores": "oller_gomez", "gamma": 1}])
+@pytest.mark.parametrize(
+    "options", [{}, {"scores": "mean", "tau": 30}, {"scores": "oller_gomez", "gamma": 1}]
+)
 def test_endless_weight_gives_the_pooled_scores(monkeypatch, options):
     fix_prior(monkeypatch, INF)
-    pooled = with_strata().ic.scores(**options).ic.permutation_test(value="score", by="treatment", strata="block")
+    pooled = (
+        with_strata().ic.scores(**options).ic.permutation_test(value="score", by="treatment", strata="block")
+    )
     assert z_of(with_strata(), **options) == pytest.approx(pooled["z"].item(), abs=1e-7)
 
 
@@ -77,7 +83,9 @@ def test_order_freq_silent_rows_and_other_studies_leave_no_trace():
     counted = pl.concat([frame, silent]).group_by(pl.all()).len().with_columns(study=1)
     both = pl.concat([counted.head(40).with_columns(study=0), counted])
     assert both.ic.logrank(**SHRUNK, freq="len", over="study")["z"][1] == pytest.approx(z_of(frame), abs=1e-9)
-    scores = [one.ic.scores(strata="block", shrink=True)["score"] for one in (frame, pl.concat([frame, silent]))]
+    scores = [
+        one.ic.scores(strata="block", shrink=True)["score"] for one in (frame, pl.concat([frame, silent]))
+    ]
     assert scores[1].to_list() == pytest.approx([*scores[0], *[0] * 9], abs=1e-9)
 
 

@@ -57,7 +57,9 @@ def _peers() -> Iterator[Check]:
     for (name, theirs), frame in zip(FIGURES["zhao_sun"].items(), (bcos(), partly_exact()), strict=True):
         u, statistic = _test(frame, method="zhao_sun")
         yield Check(f"zhao_sun, {name}: U", "glrt 2.0", theirs["u"], u, 1e-6)
-        yield Check(f"zhao_sun, {name}: chi-square", "glrt 2.0", theirs["statistic"], statistic, 0.07, _RANDOM)
+        yield Check(
+            f"zhao_sun, {name}: chi-square", "glrt 2.0", theirs["statistic"], statistic, 0.07, _RANDOM
+        )
     for scores, method, rho, gamma, *theirs in FIGURES["linked"]:
         whats = (f"{scores}({rho}, {gamma}), {method}: {figure}" for figure in ("U", "chi-square"))
         ours = _test(bcos(), scores=scores, method=method, rho=rho, gamma=gamma)
@@ -88,4 +90,6 @@ def _sampled(model: str, closed: Any, theirs: list[float]) -> Iterator[Check]:
     tolerances = (0.01, 0.005, 0.02 * theirs[2], 0.02 * theirs[3])
     for name, *figures in zip(names, theirs, ours, tolerances, strict=True):
         their, our, tolerance = figures
-        yield Check(f"{model} by ranks, bcos, closed={closed!r}: {name}", _SEPARATE, their, our, tolerance, _RANDOM)
+        yield Check(
+            f"{model} by ranks, bcos, closed={closed!r}: {name}", _SEPARATE, their, our, tolerance, _RANDOM
+        )

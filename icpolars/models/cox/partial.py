@@ -38,6 +38,7 @@ def partial_cox(data: ModelData, ties: Ties, resamples: int | None, seed: int, c
     curves = PartialCurves(estimates, likelihood)
     # The partial likelihood has a factor for each event, so BIC counts those (Volinsky and Raftery, 2000).
     bic = pl.col("events").log() * pl.col("parameters") - 2 * pl.col("loglik")
+    bic = pl.when(pl.col("bic").is_not_null()).then(bic)
     tables = {
         **estimates.tables(confidence),
         "summary": estimates.summary(*notes).with_columns(bic=bic, kkt_error=pl.lit(None, pl.Float64)),

@@ -54,7 +54,11 @@ class RankLikelihood:
 
     def evaluate(self, theta: Floats, studies: Longs) -> tuple[Floats, Floats, Floats]:
         moments, own = self.moments(theta, studies, self.sampler.sweeps), slice(theta.shape[1])
-        return moments.loglik, moments.gradients.mean(axis=1)[:, own], moments.informations.mean(axis=1)[:, own, own]
+        return (
+            moments.loglik,
+            moments.gradients.mean(axis=1)[:, own],
+            moments.informations.mean(axis=1)[:, own, own],
+        )
 
     def copy(self) -> RankLikelihood:
         return self
@@ -83,10 +87,22 @@ class RankProblem(Problem):
     full: Problem
 
     @classmethod
-    def of(cls, data: ModelData, pose: Callable[[ModelData], Problem], odds: bool, sampler: Sampler) -> RankProblem:
+    def of(
+        cls, data: ModelData, pose: Callable[[ModelData], Problem], odds: bool, sampler: Sampler
+    ) -> RankProblem:
         full = pose(data)
         likelihood = RankLikelihood.of(data, full.standard.z, odds, sampler)
-        return cls(data, full.standard, likelihood, full.start, full.free, full.unit, full.vital, full.notes, full=full)
+        return cls(
+            data,
+            full.standard,
+            likelihood,
+            full.start,
+            full.free,
+            full.unit,
+            full.vital,
+            full.notes,
+            full=full,
+        )
 
     def variance(self, likelihood: Likelihood, theta: Floats, inverse: Floats, wanted: Bools) -> Floats:
         return inverse  # With clusters, the bootstrap replaces it.
@@ -99,7 +115,9 @@ class RankProblem(Problem):
             flat = guide.flat & free
             for study in np.flatnonzero(wanted & flat.any(axis=1)):
                 strata = slice(*likelihood.first_stratum[study : study + 2])
-                flat[study] = runs_off(likelihood.ordered.classes, strata, guide.theta[study], free[study], flat[study])
+                flat[study] = runs_off(
+                    likelihood.ordered.classes, strata, guide.theta[study], free[study], flat[study]
+                )
             start = np.where(flat | guide.reached[:, None], guide.theta, start)
         moving, sampled = free & ~flat, wanted & likelihood.sampled
         exact = maximise(likelihood.evaluate, start, moving, self.unit, self.data.subjects, wanted & ~sampled)
@@ -113,8 +131,10 @@ class RankProblem(Problem):
         maximum.information[flat[:, :, None] | flat[:, None, :]] = 0.0
         return maximum
 
-    def _approach(self, likelihood: RankLikelihood, maximum: Sampled, free: Bools, wanted: Bools, sweeps: int) -> None:
-        """Full Newton steps, since a chain gives no likelihood to search along. Each reuses the same draws."""
+    def _approach(
+        self, likelihood: RankLikelihood, maximum: Sampled, free: Bools, wanted: Bools, sweeps: int
+    ) -> None:
+        """Full Newton steps, since a chain gives no likelihood to search along. All use the same draws."""
         studies = np.flatnonzero(wanted)
         maximum.reached[studies] = False
         for _ in range(_MOST_STEPS):

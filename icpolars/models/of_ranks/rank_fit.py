@@ -103,7 +103,8 @@ def rank_fit(
     return Fit(
         data,
         tables,
-        title=f"{'Proportional odds' if odds else 'Cox proportional hazards'} model, by the likelihood of ranks",
+        title=f"{'Proportional odds' if odds else 'Cox proportional hazards'} model, by the likelihood of "
+        "ranks",
         effect="odds ratio" if odds else "hazard ratio",
         confidence=confidence,
         predictor=_NoBaseline(estimates),

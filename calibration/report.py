@@ -90,10 +90,9 @@ def write_report(data: Path) -> bool:
         f"{MONTE_CARLO_ERRORS:g} Monte Carlo standard errors. **Of the defaults' {defaults.height:,} cells, "
         f"{defaults['breaks'].sum():,} break it.** In the yellow tiles the design is a hard one for that "
         "analysis, and the note says why.",
-        "The grey tiles are not held to the rule. Most are methods that you must ask for. One is a default: "
-        "`illness_death` assumes Weibull hazards, and where they are not, its limits can miss with no note. "
-        "`aft` is judged only where its distribution is the true one, and can fail in the same way. For "
-        "either model, look at `fit.plot.check()`.",
+        "The grey tiles are methods that you must ask for, and are not held to the rule. `aft` is judged "
+        "only where its distribution is the true one. Where it is not, its limits can miss with no note, so "
+        "look at `fit.plot.check()`.",
         f"Beside the simulations, our numbers are compared with those of papers and other packages. "
         f"**{report.verdict}**",
         "`python -m calibration` makes this page from real runs. `icpolars validate` reruns the comparisons "

@@ -102,6 +102,10 @@ _SWITCHING = {
     "common visits": Switching(Design(n=400, jitter=0)),
     "2,000 subjects": Switching(Design(n=2_000), effort=0.2),
 }
+_BIASED = (
+    " In the designs in bold the limits cover, but a note says too often that the estimate is biased, "
+    "which it is: prefer `piecewise` there."
+)
 for _model in ("cox", "piecewise"):
     judged(
         f"{_model}, changing covariates",
@@ -109,5 +113,6 @@ for _model in ("cox", "piecewise"):
         trials=800,
         quick=["60 subjects"],
         quick_trials=100,
-        about="Subjects start a second treatment at random times. The path starts it on day 150.",
+        about="Subjects start a second treatment at random times. The path starts it on day 150."
+        + (_BIASED if _model == "cox" else ""),
     )(partial(judge_switch, _model))

@@ -120,7 +120,8 @@ judged(
     "illness_death",
     WEIBULL,
     quick=["200 subjects"],
-    about="Weibull hazards, with one hazard ratio for progression-free survival.",
+    about="Weibull hazards, with one hazard ratio for progression-free survival. With 60 subjects the limits "
+    "cover, but notes are too common. Most say that the test of all terms is too near 0.05 to be trusted.",
 )(partial(judge_hazards, "weibull"))
 judged(
     "illness_death, wrong model",

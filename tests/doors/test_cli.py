@@ -190,7 +190,7 @@ def test_a_files_levels_keep_their_order(run, bcos, writer):
     ("query", "hint"),
     [
         ("SELECT ic_npmle(Left, Right) FROM bcos", 'write "Left"'),
-        ('SELECT ic_npmle("left", "right", weights := 1) FROM bcos', "`freq=`"),
+        ('SELECT ic_logrank("left", "right", treatment, weights := 1) FROM bcos', "`freq=`"),
     ],
 )
 def test_a_slip_gets_what_to_write(run, query, hint):

@@ -105,7 +105,7 @@ def test_a_name_is_found_across_the_gaps_between_its_words(bcos):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"weights": "w"}, "whole counts as `freq=`"),
+        ({"counts": "w"}, "Did you mean 'freq'"),
         ({"event": "status"}, "from_status"),
         ({"duration_col": "time"}, "from_status"),
         ({}, "from_status"),
@@ -125,3 +125,8 @@ def test_a_lazy_call_keeps_its_arguments_as_they_were(bcos, make):
     lazy = bcos.lazy().ic.survival(times=times, by=by, se="greenwood")
     times[0], by[0] = 30.0, "left"
     assert_frame_equal(lazy.collect(), bcos.ic.survival(times=[10, 20], by="treatment", se="greenwood"))
+
+
+def test_an_analysis_that_takes_no_weights_says_so():
+    with pytest.raises(ic.InputError, match="whole counts as `freq=`"):
+        ic.datasets.load("bcos").ic.logrank(by="treatment", weights="w")

@@ -10,3 +10,7 @@ def test_nothing_public_is_removed_or_renamed():
     assert not [
         f"{name} {word}" for name, words in promised.items() for word in words if word not in now[name]
     ]
+    # A program in SQL may take a result's columns by their places, so new ones go last.
+    assert not [
+        name for name, words in promised.items() if name.endswith("[]") and now[name][: len(words)] != words
+    ]

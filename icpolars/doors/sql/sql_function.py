@@ -101,7 +101,8 @@ class SqlFunction:
 
     @property
     def _own(self) -> list[str]:
-        return [name for name in _OWN if name in (*self.columns, "keep")]
+        """What leads a result that has a row for each input row."""
+        return [name for name in _OWN if name in (*self.columns, *self.fields, "keep")]
 
     @property
     def result_names(self) -> list[str]:

@@ -10,7 +10,8 @@ from polars.testing import assert_frame_equal
 
 import icpolars as ic
 from benchmarks.workloads import make
-from tests.doors.calls import CALLS, in_polars, trial
+from icpolars.doors.offers import offers
+from tests.doors.calls import CALLS, call_of, in_polars, trial
 from tests.project.test_docs import check_page
 from tests.support import ROOT
 
@@ -72,6 +73,23 @@ def test_the_analyses_of_several_events_and_of_subgroups(cluster, name):
     frame = trial(40, 2)
     found = ic.spark.apply(ic.spark.create(cluster.sparkSession, frame), name, over="study", **CALLS[name])
     assert_frame_equal(collected(found), in_polars(name, frame))
+
+
+@pytest.mark.filterwarnings("ignore::icpolars.IcWarning")
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("spline", {"weights": "day"}),
+        ("cure", {}),
+        ("piecewise", {"frailty": "gamma", "cluster": "centre"}),
+        ("cox", {"time_varying": "x"}),
+        ("cox_marginal", {}),
+    ],
+)
+def test_the_further_models_and_a_fits_method(cluster, name, options):
+    frame, arguments = trial(40, 2), call_of(offers()[name].declared) | options
+    found = ic.spark.apply(ic.spark.create(cluster.sparkSession, frame), name, over="study", **arguments)
+    assert_frame_equal(collected(found), in_polars(name, frame, **options))
 
 
 def test_the_manuals_example(cluster):

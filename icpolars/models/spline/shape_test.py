@@ -53,7 +53,7 @@ def misfits(curves: SplineCurves, problem_of: Callable[[Basis], tuple[RisingProb
     theta[:, :width], theta[kept] = estimates.maximum.theta[:, :width], estimates.maximum.theta[old]
     theta[new] = np.bincount(stratum, at_new[stratum, knot] * theta[kept])
     free[kept], free[new], tested[new] = estimates.known[old], curves.determined, curves.determined
-    contrasts = tested[:, :, None] * np.eye(theta.shape[1])
+    contrasts = tested[:, :, None] * np.eye(larger.start.shape[1])
     contrasts[study[stratum], new[1][stratum], kept[1]] = -at_new[stratum, knot] * curves.determined[stratum]
 
     df = tested.sum(axis=1)

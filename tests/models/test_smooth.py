@@ -1,6 +1,7 @@
 """`smooth`, against polspline, ICE, algebra and general optimisers."""
 
 import json
+from importlib.resources import files
 
 import numpy as np
 import polars as pl
@@ -15,9 +16,8 @@ import icpolars as ic
 from benchmarks.workloads import make
 from calibration.trials import Design
 from icpolars.kernels.curves.local_em import local_em
-from tests.support import ROOT
 
-REFERENCE = json.loads((ROOT / "icpolars/doors/validation/smooth.json").read_text())
+REFERENCE = json.loads((files("icpolars.doors.validation") / "smooth.json").read_text())
 METHODS = ["logspline", "kernel"]
 
 
